@@ -1,0 +1,1 @@
+//! What an operator does through a gateway: pairing, commands and fan-out.

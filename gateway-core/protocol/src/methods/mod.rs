@@ -1,0 +1,127 @@
+//! The method table, and each method's params and result.
+
+mod approvals;
+mod gateway;
+mod nodes;
+mod pairing;
+
+pub use approvals::*;
+pub use gateway::*;
+pub use nodes::*;
+pub use pairing::*;
+use schemars::JsonSchema;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::access::Access::{self, Node, Operator};
+use crate::access::Scope::{Admin, Approvals, Pairing, Read, Write};
+use crate::commands::approvals::ApprovalsSnapshot;
+
+/// The name of the handshake request, which comes before the table applies.
+pub const CONNECT: &str = "connect";
+
+/// One row of the method table, as a type.
+pub trait Method: 'static {
+    const NAME: &'static str;
+    const ACCESS: Access;
+    type Params: Serialize + DeserializeOwned + JsonSchema + Send + Sync;
+    type Result: Serialize + DeserializeOwned + JsonSchema + Send + Sync;
+}
+
+/// Something done with a method's types, for a method that is chosen at run time.
+pub trait MethodVisitor {
+    type Output;
+    fn visit<M: Method>(self) -> Self::Output;
+}
+
+macro_rules! method_table {
+    ($($(#[$doc:meta])* $row:ident $name:literal ($params:ty) -> $result:ty, $access:expr;)*) => {
+        $(
+            $(#[$doc])*
+            #[derive(Debug)]
+            pub enum $row {}
+
+            impl Method for $row {
+                const NAME: &'static str = $name;
+                const ACCESS: Access = $access;
+                type Params = $params;
+                type Result = $result;
+            }
+        )*
+
+        /// One row of the method table, as a value.
+        #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+        #[non_exhaustive]
+        pub enum MethodId { $($row,)* }
+
+        impl MethodId {
+            pub const ALL: &[Self] = &[$(Self::$row),*];
+
+            pub fn from_name(name: &str) -> Option<Self> {
+                match name { $($name => Some(Self::$row),)* _ => None }
+            }
+
+            pub fn name(self) -> &'static str {
+                match self { $(Self::$row => $name,)* }
+            }
+
+            pub fn access(self) -> Access {
+                match self { $(Self::$row => $row::ACCESS,)* }
+            }
+
+            pub fn visit<V: MethodVisitor>(self, visitor: V) -> V::Output {
+                match self { $(Self::$row => visitor.visit::<$row>(),)* }
+            }
+        }
+    };
+}
+
+method_table! {
+    Health "health" (HealthParams) -> HealthSnapshot, Operator(Read);
+    Status "status" (NoParams) -> GatewayStatus, Operator(Read);
+    SystemPresence "system-presence" (NoParams) -> Vec<PresenceEntry>, Operator(Read);
+    SystemEcho "system.echo" (EchoParams) -> EchoResult, Operator(Read);
+    NodeList "node.list" (NoParams) -> NodeListResult, Operator(Read);
+    NodeDescribe "node.describe" (NodeIdParams) -> NodeInfo, Operator(Read);
+    NodeInvoke "node.invoke" (NodeInvokeParams) -> NodeInvokeReply, Operator(Write);
+    /// chela's addition: ends an invoke. Closing the link does not, so that a caller can come back.
+    NodeInvokeAbort "node.invoke.abort" (InvokeAbortParams) -> Acknowledged, Operator(Write);
+
+    DevicePairList "device.pair.list" (NoParams) -> DevicePairListResult, Operator(Pairing);
+    DevicePairApprove "device.pair.approve" (RequestIdParams) -> DeviceApproved, Operator(Pairing);
+    DevicePairReject "device.pair.reject" (RequestIdParams) -> DeviceRejected, Operator(Pairing);
+    DevicePairRemove "device.pair.remove" (DeviceIdParams) -> DeviceRemoved, Operator(Pairing);
+    DeviceTokenRotate "device.token.rotate" (TokenRotateParams) -> TokenRotated, Operator(Pairing);
+    DeviceTokenRevoke "device.token.revoke" (TokenRevokeParams) -> TokenRevoked, Operator(Pairing);
+    NodePairList "node.pair.list" (NoParams) -> NodePairListResult, Operator(Pairing);
+    NodePairApprove "node.pair.approve" (RequestIdParams) -> NodeApproved, Operator(Pairing);
+    NodePairReject "node.pair.reject" (RequestIdParams) -> NodeRejected, Operator(Pairing);
+    NodePairRemove "node.pair.remove" (NodeIdParams) -> NodeRemoved, Operator(Pairing);
+    NodeRename "node.rename" (NodeRenameParams) -> NodeRenamed, Operator(Pairing);
+
+    ExecApprovalRequest "exec.approval.request" (ApprovalRequestParams) -> ApprovalStatus, Operator(Approvals);
+    ExecApprovalGet "exec.approval.get" (ApprovalIdParams) -> ApprovalDetails, Operator(Approvals);
+    ExecApprovalList "exec.approval.list" (NoParams) -> Vec<PendingApproval>, Operator(Approvals);
+    ExecApprovalWait "exec.approval.waitDecision" (ApprovalIdParams) -> ApprovalStatus, Operator(Approvals);
+    ExecApprovalResolve "exec.approval.resolve" (ApprovalResolveParams) -> Acknowledged, Operator(Approvals);
+
+    DevicePairSetupCode "device.pair.setupCode" (SetupCodeParams) -> SetupCodeResult, Operator(Admin);
+    NodeApprovalsGet "exec.approvals.node.get" (NodeIdParams) -> ApprovalsSnapshot, Operator(Admin);
+    NodeApprovalsSet "exec.approvals.node.set" (NodeApprovalsSetParams) -> ApprovalsSnapshot, Operator(Admin);
+
+    NodeInvokeResult "node.invoke.result" (InvokeResultParams) -> Acknowledged, Node;
+    NodeInvokeProgress "node.invoke.progress" (InvokeProgress) -> Acknowledged, Node;
+    NodeEvent "node.event" (NodeEventParams) -> Acknowledged, Node;
+    SkillsBins "skills.bins" (NoParams) -> SkillsBinsResult, Node;
+}
+
+wire! {
+    #[derive(Default)]
+    closed struct NoParams {}
+
+    open struct Acknowledged {
+        ok: bool,
+        /// Set when the request came too late to matter.
+        ignored?: bool,
+    }
+}

@@ -1,0 +1,1 @@
+//! JSON Schema and Swift models, generated from the wire types.

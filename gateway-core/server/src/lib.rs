@@ -1,0 +1,1 @@
+//! The gateway: admission, pairing, presence, routing and approvals.

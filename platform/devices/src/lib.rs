@@ -1,0 +1,1 @@
+//! Camera, screen, microphone, location and notifications on each system.

@@ -1,0 +1,1 @@
+//! Starts, confines and ends the processes behind system.run.

@@ -1,0 +1,1 @@
+//! Installs and controls chela under systemd and launchd.
