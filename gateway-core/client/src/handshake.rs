@@ -1,0 +1,114 @@
+//! The gateway's own handshake: challenge, `connect` and `hello-ok`.
+
+use chela_protocol::connect::{ConnectParams, HelloOk};
+use chela_protocol::events::{Challenge, ConnectChallenge, EventKind};
+use chela_protocol::frame::{self, Frame, Request};
+use chela_protocol::identity::DeviceKey;
+use chela_protocol::methods::CONNECT;
+use futures_util::{SinkExt, StreamExt};
+use tokio_tungstenite::tungstenite::{Message, Utf8Bytes};
+
+use crate::dial::{Socket, within};
+use crate::link::{self, ReceivedEvent};
+use crate::liveness::Liveness;
+use crate::{Client, ConnectError, Events, Target};
+
+/// A gateway may send events just ahead of `hello-ok`. This many are kept.
+const MAX_EARLY_EVENTS: usize = 32;
+
+/// An admitted connection. It ends when `client`, its clones and `events` have all been dropped.
+pub struct Connection {
+    pub hello: HelloOk,
+    pub client: Client,
+    /// Read these or drop them: unread events hold up the answers behind them.
+    pub events: Events,
+}
+
+/// Dials `target` and asks to be admitted. With a key, `params` are signed for this connection.
+pub async fn connect(
+    target: &Target,
+    params: ConnectParams,
+    key: Option<&DeviceKey>,
+) -> Result<Connection, ConnectError> {
+    Challenged::open(target).await?.answer(params, key).await
+}
+
+/// A connection on which the gateway has sent its challenge, and no token has been sent yet.
+pub struct Challenged {
+    socket: Socket,
+    liveness: Liveness,
+    challenge: Challenge,
+    clock_ahead_ms: i64,
+}
+
+impl Challenged {
+    pub async fn open(target: &Target) -> Result<Self, ConnectError> {
+        let liveness = Liveness::new();
+        // Boxed, because the TLS state would otherwise be carried in every caller's future.
+        let mut socket = Box::pin(target.open_socket(&liveness)).await?;
+        let challenge: Challenge = within("wait for the challenge", async {
+            loop {
+                if let Ok(Frame::Event(event)) = Frame::parse(&next_text(&mut socket).await?)
+                    && event.event == ConnectChallenge::NAME
+                {
+                    return frame::decode(event.payload.map(|raw| raw.get())).map_err(broken);
+                }
+            }
+        })
+        .await?;
+        let clock_ahead_ms = chela_host::clock::now_ms().wrapping_sub(challenge.ts).cast_signed();
+        Ok(Self { socket, liveness, challenge, clock_ahead_ms })
+    }
+
+    /// How far this machine's clock is ahead of the gateway's. Negative means behind.
+    pub fn clock_ahead_ms(&self) -> i64 {
+        self.clock_ahead_ms
+    }
+
+    pub async fn answer(
+        mut self,
+        mut params: ConnectParams,
+        key: Option<&DeviceKey>,
+    ) -> Result<Connection, ConnectError> {
+        params.device = key.map(|key| key.prove(&params, &self.challenge));
+        let request = Request { id: CONNECT.into(), method: CONNECT.into(), params: Some(&params) };
+        let request = serde_json::to_string(&request).map_err(broken)?;
+        let mut early = Vec::new();
+        let hello: HelloOk = within("wait for hello-ok", async {
+            self.socket.send(Message::text(request)).await.map_err(broken)?;
+            loop {
+                let text = next_text(&mut self.socket).await?;
+                match Frame::parse(&text) {
+                    Ok(Frame::Response(response)) if response.id == CONNECT => {
+                        let payload = response.into_outcome().map_err(ConnectError::Refused)?;
+                        return frame::decode(payload.map(|raw| raw.get())).map_err(broken);
+                    }
+                    Ok(Frame::Event(event)) if early.len() < MAX_EARLY_EVENTS => {
+                        early.push(ReceivedEvent::new(event));
+                    }
+                    _ => {}
+                }
+            }
+        })
+        .await?;
+        let (client, events) = link::start(self.socket, self.liveness, hello.policy, early);
+        Ok(Connection { hello, client, events })
+    }
+}
+
+async fn next_text(socket: &mut Socket) -> Result<Utf8Bytes, ConnectError> {
+    loop {
+        match socket.next().await.transpose().map_err(broken)? {
+            Some(Message::Text(text)) => return Ok(text),
+            Some(Message::Close(Some(close))) => {
+                return Err(broken(format_args!("closed with {} {}", close.code, close.reason)));
+            }
+            Some(Message::Close(None)) | None => return Err(broken("closed without a reason")),
+            Some(_) => {}
+        }
+    }
+}
+
+fn broken(cause: impl std::fmt::Display) -> ConnectError {
+    ConnectError::Handshake(cause.to_string())
+}

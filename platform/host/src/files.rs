@@ -1,0 +1,200 @@
+//! Owner-only files that are replaced whole or not at all, bounded reads, and locks.
+
+use std::fs::{self, File, OpenOptions, TryLockError};
+use std::io::{self, Read, Write};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+/// A failed file operation, with the path and what was being done.
+#[derive(Debug, thiserror::Error)]
+#[error("cannot {action} {}: {cause}{}", path.display(), advice(cause))]
+pub struct FileError {
+    pub action: &'static str,
+    pub path: PathBuf,
+    pub cause: io::Error,
+}
+
+fn advice(cause: &io::Error) -> &'static str {
+    match cause.kind() {
+        io::ErrorKind::PermissionDenied => {
+            "; run chela as the user who owns it, or use another --home"
+        }
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => "; free some disk space",
+        io::ErrorKind::ReadOnlyFilesystem => "; choose a writable folder with --home",
+        _ => "",
+    }
+}
+
+impl FileError {
+    /// For `map_err`: `.map_err(FileError::on("read", path))`.
+    pub fn on(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Self {
+        move |cause| Self { action, path: path.to_owned(), cause }
+    }
+}
+
+/// Creates `folder` and its missing parents, for the owner alone.
+pub fn create_private_dir(folder: &Path) -> Result<(), FileError> {
+    let mut builder = fs::DirBuilder::new();
+    #[cfg(unix)]
+    std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
+    builder.recursive(true).create(folder).map_err(FileError::on("create", folder))
+}
+
+/// Options under which a new file is readable by its owner alone.
+pub fn private_options() -> OpenOptions {
+    #[cfg_attr(not(unix), allow(unused_mut))]
+    let mut options = OpenOptions::new();
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+    options
+}
+
+/// Replaces `path` with an owner-only file. A crash or a full disk leaves the old content.
+pub fn write_private(path: &Path, content: &[u8]) -> Result<(), FileError> {
+    let folder = folder_of(path);
+    create_private_dir(folder)?;
+    let replace = || {
+        let mut draft = tempfile::Builder::new().prefix(".draft-").tempfile_in(folder)?;
+        hand_to_owner_of(folder, draft.as_file())?;
+        draft.as_file_mut().write_all(content)?;
+        draft.as_file().sync_all()?;
+        draft.persist(path)?;
+        sync_folder(folder)
+    };
+    replace().map_err(FileError::on("write", path))
+}
+
+/// Keeps a service's files usable by the service after root has edited them.
+pub fn hand_to_owner_of(folder: &Path, file: &File) -> io::Result<()> {
+    #[cfg(unix)]
+    if crate::facts::is_root() {
+        use std::os::unix::fs::MetadataExt;
+        let owner = fs::metadata(folder)?;
+        // A hard link could be a file of root's that the folder's owner is fishing for.
+        if owner.uid() != 0 && file.metadata()?.nlink() == 1 {
+            std::os::unix::fs::fchown(file, Some(owner.uid()), Some(owner.gid()))?;
+        }
+    }
+    #[cfg(not(unix))]
+    let _ = (folder, file);
+    Ok(())
+}
+
+/// Opens an owner-only file that chela appends to or locks, creating it and its folder.
+pub fn open_for_append(path: &Path) -> Result<File, FileError> {
+    let folder = folder_of(path);
+    create_private_dir(folder)?;
+    let mut options = private_options();
+    // Root also works in a service's home, whose owner could plant a link there.
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::custom_flags(&mut options, libc::O_NOFOLLOW);
+    let mut open = || {
+        let file = options.read(true).append(true).create(true).open(path)?;
+        hand_to_owner_of(folder, &file)?;
+        Ok(file)
+    };
+    open().map_err(FileError::on("open", path))
+}
+
+fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+/// Makes a rename last through a power cut. Windows cannot open a folder to do so.
+fn sync_folder(folder: &Path) -> io::Result<()> {
+    if cfg!(unix) { File::open(folder)?.sync_all() } else { Ok(()) }
+}
+
+/// Reads a file of at most `limit` bytes. `None` means that there is no such file; a link to
+/// nothing is an error, since the owner meant something to be there.
+pub fn read_bounded(path: &Path, limit: u64) -> Result<Option<Vec<u8>>, FileError> {
+    let read = || {
+        let file = match File::open(path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound && !path.is_symlink() => {
+                return Ok(None);
+            }
+            other => other?,
+        };
+        let mut content = Vec::new();
+        file.take(limit.saturating_add(1)).read_to_end(&mut content)?;
+        if content.len() as u64 > limit {
+            return Err(io::Error::other(format!("it is larger than the limit of {limit} bytes")));
+        }
+        Ok(Some(content))
+    };
+    read().map_err(FileError::on("read", path))
+}
+
+/// An exclusive lock between processes. It ends on drop, and when the process dies.
+#[derive(Debug)]
+pub struct FileLock(File);
+
+impl FileLock {
+    /// `None` means that another process holds the lock.
+    pub fn try_take(path: &Path) -> Result<Option<Self>, FileError> {
+        let file = open_for_append(path)?;
+        match file.try_lock() {
+            Ok(()) => Ok(Some(Self(file))),
+            Err(TryLockError::WouldBlock) => Ok(None),
+            Err(TryLockError::Error(cause)) => Err(FileError::on("lock", path)(cause)),
+        }
+    }
+
+    /// Blocks the thread for up to `patience`.
+    pub fn take(path: &Path, patience: Duration) -> Result<Self, FileError> {
+        let started = Instant::now();
+        loop {
+            if let Some(lock) = Self::try_take(path)? {
+                return Ok(lock);
+            }
+            if started.elapsed() >= patience {
+                let cause = io::Error::other("another chela process holds it; try again");
+                return Err(FileError::on("lock", path)(cause));
+            }
+            std::thread::sleep(Duration::from_millis(2));
+        }
+    }
+}
+
+impl Drop for FileLock {
+    fn drop(&mut self) {
+        // Closing alone would leave the lock with a child that is between fork and exec.
+        let _ = self.0.unlock();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_write_replaces_the_file_and_leaves_no_draft() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("state/file");
+        write_private(&path, b"old").unwrap();
+        write_private(&path, b"new").unwrap();
+        assert_eq!(read_bounded(&path, 3).unwrap().unwrap(), b"new");
+        assert_eq!(fs::read_dir(path.parent().unwrap()).unwrap().count(), 1);
+        #[cfg(unix)]
+        assert_eq!(std::os::unix::fs::MetadataExt::mode(&path.metadata().unwrap()) & 0o777, 0o600);
+    }
+
+    #[test]
+    fn a_read_tells_missing_from_too_large() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("file");
+        assert!(read_bounded(&path, 3).unwrap().is_none());
+        fs::write(&path, "four").unwrap();
+        assert!(read_bounded(&path, 3).unwrap_err().to_string().contains("limit of 3 bytes"));
+    }
+
+    #[test]
+    fn a_lock_has_one_holder() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("lock");
+        let first = FileLock::try_take(&path).unwrap().unwrap();
+        assert!(FileLock::take(&path, Duration::ZERO).is_err());
+        drop(first);
+        assert!(FileLock::try_take(&path).unwrap().is_some());
+    }
+}

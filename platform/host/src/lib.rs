@@ -1,0 +1,17 @@
+//! The machine chela runs on: folders, files, keyring, clocks and signals.
+
+#![allow(unsafe_code)]
+
+pub mod clock;
+pub mod facts;
+pub mod files;
+pub mod home;
+pub mod local_gateway;
+pub mod random;
+pub mod settings;
+pub mod signals;
+pub mod supervisor;
+pub mod text;
+pub mod tuning;
+
+pub use home::Home;

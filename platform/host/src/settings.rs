@@ -1,0 +1,108 @@
+//! Reads the files that owners edit, and says exactly what is wrong with one.
+
+use std::path::{Path, PathBuf};
+
+use serde::de::DeserializeOwned;
+
+use crate::files::{self, FileError};
+use crate::text;
+
+/// No hand-edited file comes near this.
+const MAX_FILE_BYTES: u64 = 4 * 1024 * 1024;
+
+#[derive(Debug, thiserror::Error)]
+pub enum SettingsError {
+    #[error(transparent)]
+    Unreadable(#[from] FileError),
+    #[error("{}: {cause}", path.display())]
+    Encoding { path: PathBuf, cause: text::EncodingError },
+    #[error("{}, line {line}: {problem}", path.display())]
+    Invalid { path: PathBuf, line: usize, problem: String },
+}
+
+/// The text of a file in any Unicode encoding, or `None` when there is no such file.
+pub fn read_text(path: &Path) -> Result<Option<String>, SettingsError> {
+    let decode = |bytes: Vec<u8>| {
+        text::decode(&bytes).map_err(|cause| SettingsError::Encoding { path: path.into(), cause })
+    };
+    files::read_bounded(path, MAX_FILE_BYTES)?.map(decode).transpose()
+}
+
+/// Reads a TOML file. A missing file gives the defaults.
+pub fn read_toml<T: DeserializeOwned + Default>(path: &Path) -> Result<T, SettingsError> {
+    read_text(path)?.map_or_else(|| Ok(T::default()), |text| parse_toml(path, &text))
+}
+
+/// Errors never quote the line, which may hold a secret.
+pub fn parse_toml<T: DeserializeOwned>(path: &Path, text: &str) -> Result<T, SettingsError> {
+    toml::from_str(text).map_err(|error| {
+        let line = text::line_at(text.as_bytes(), error.span().map_or(0, |span| span.start));
+        let mut problem = explain(error.message());
+        let source = text.lines().nth(line - 1).unwrap_or_default();
+        if source.contains(['“', '”', '‘', '’', '\u{a0}']) {
+            problem.push_str("; the line has curly quotes or a no-break space, so retype them");
+        }
+        SettingsError::Invalid { path: path.into(), line, problem }
+    })
+}
+
+pub fn parse_json<T: DeserializeOwned>(path: &Path, text: &str) -> Result<T, SettingsError> {
+    serde_json::from_str(text).map_err(|error| {
+        let message = error.to_string();
+        let message = message.rsplit_once(" at line ").map_or(&*message, |(cause, _)| cause);
+        SettingsError::Invalid { path: path.into(), line: error.line(), problem: explain(message) }
+    })
+}
+
+/// Adds the nearest right name to serde's "unknown field `x`, expected one of `a`, `b`".
+fn explain(message: &str) -> String {
+    let mut names = message.split('`').skip(1).step_by(2);
+    let nearest = names.next().and_then(|wrong| {
+        let likeness = |name: &&str| strsim::jaro_winkler(&wrong.to_lowercase(), name);
+        Some((wrong, names.max_by(|a, b| likeness(a).total_cmp(&likeness(b)))?))
+    });
+    let explained = match nearest {
+        Some((wrong, right)) if message.starts_with("unknown field") => {
+            format!("unknown key `{wrong}`; did you mean `{right}`?")
+        }
+        Some((_, right)) if message.starts_with("unknown variant") => {
+            format!("{}; did you mean `{right}`?", message.replacen("variant", "value", 1))
+        }
+        _ => message.trim().replace('\n', "; "),
+    };
+    text::printable(&explained).into_owned()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[derive(Debug, serde::Deserialize)]
+    #[serde(deny_unknown_fields)]
+    #[allow(dead_code)]
+    struct Sample {
+        display_name: Option<String>,
+        port: Option<u16>,
+    }
+
+    fn toml_error(text: &str) -> String {
+        parse_toml::<Sample>(Path::new("c.toml"), text).unwrap_err().to_string()
+    }
+
+    #[test]
+    fn a_misspelt_key_is_named_with_its_line_and_the_nearest_one() {
+        assert_eq!(
+            toml_error("port = 1\n\ndisplay-nmae = \"x\"\n"),
+            "c.toml, line 3: unknown key `display-nmae`; did you mean `display_name`?"
+        );
+        let error = parse_json::<Sample>(Path::new("c.json"), "{\n\"prot\": 1}").unwrap_err();
+        assert_eq!(error.to_string(), "c.json, line 2: unknown key `prot`; did you mean `port`?");
+    }
+
+    #[test]
+    fn curly_quotes_are_pointed_out_without_quoting_the_line() {
+        let error = toml_error("display_name = “secret”\n");
+        assert!(error.contains("line 1") && error.contains("curly quotes"), "{error}");
+        assert!(!error.contains("secret"), "{error}");
+    }
+}
