@@ -1,0 +1,65 @@
+//! What a running command knows about its invoke, and what it can ask of the agent.
+
+use std::sync::Arc;
+
+use chela_protocol::commands::NodeReport;
+use futures_util::future::BoxFuture;
+use tokio_util::sync::CancellationToken;
+
+use crate::CommandError;
+
+/// One invoke.
+#[derive(Clone)]
+pub struct Call {
+    /// The protocol version of the gateway that asked.
+    pub protocol: u32,
+    /// The most bytes that the result may take, as JSON escaped once more inside a JSON string.
+    pub result_budget: usize,
+    /// Fires on a cancel, at the invoke's deadline, when the pairing is lost and when the agent
+    /// stops. A handler must then release what it holds and return within a few seconds.
+    pub cancel: CancellationToken,
+    pub agent: Arc<dyn Agent>,
+}
+
+/// What a call is about, for the audit log. It must hold no output, media or environment values.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Subject {
+    pub what: Option<String>,
+    pub cwd: Option<String>,
+    pub agent_id: Option<String>,
+    pub session_key: Option<String>,
+}
+
+/// The agent's services to one call.
+pub trait Agent: Send + Sync {
+    /// Says what the call is about. Do it early, so that a refusal is logged with it too.
+    fn describe(&self, subject: Subject);
+
+    /// Records that `rule` allows the call. It must succeed before anything is run, captured, read
+    /// from a sensor or changed: what cannot be recorded does not happen.
+    fn begin(&self, rule: &str) -> Result<(), CommandError>;
+
+    /// Sets how a call that returns `Ok` ended, such as `exit 0`. The default is `ok`.
+    fn conclude(&self, outcome: String);
+
+    /// Whether the gateway may want [`Agent::progress`].
+    fn takes_progress(&self) -> bool;
+
+    /// Sends a chunk of at most 16 KiB, and waits while the gateway is behind. `false` means that
+    /// nobody is listening any more, so neither this chunk nor a later one arrives.
+    fn progress(&self, chunk: String) -> BoxFuture<'_, bool>;
+
+    /// Sends a `node.event`, ahead of the call's result. It is dropped when the link is down.
+    fn send_event(&self, event: &'static str, payload_json: String);
+
+    /// The programs that the gateway's skills need. Empty when it cannot be asked.
+    fn skill_bins(&self) -> BoxFuture<'_, Vec<String>>;
+}
+
+impl Call {
+    pub fn report<R: NodeReport>(&self, report: &R) {
+        if let Ok(json) = serde_json::to_string(report) {
+            self.agent.send_event(R::EVENT, json);
+        }
+    }
+}

@@ -1,0 +1,128 @@
+//! The commands of one node, and what it declares because of them.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use chela_protocol::commands::Command;
+use chela_protocol::frame;
+use futures_util::future::BoxFuture;
+
+use crate::{Call, CommandError};
+
+/// Serves one command.
+pub trait Handler: Send + Sync + 'static {
+    type Command: Command;
+
+    /// Whether a repeated idempotency key must never run the command again. Such a call outlives
+    /// the link that it came over. Any other is cancelled when its link drops.
+    const RUNS_ONCE: bool = false;
+
+    fn run(
+        &self,
+        params: <Self::Command as Command>::Params,
+        call: &Call,
+    ) -> impl Future<Output = Result<<Self::Command as Command>::Result, CommandError>> + Send;
+}
+
+/// A [`Handler`] with JSON text in place of its types.
+pub trait Served: Send + Sync {
+    fn cap(&self) -> Option<&'static str>;
+    fn runs_once(&self) -> bool;
+    fn serve<'a>(
+        &'a self,
+        params_json: Option<&'a str>,
+        call: &'a Call,
+    ) -> BoxFuture<'a, Result<String, CommandError>>;
+}
+
+impl<H: Handler> Served for H {
+    fn cap(&self) -> Option<&'static str> {
+        H::Command::CAP
+    }
+
+    fn runs_once(&self) -> bool {
+        H::RUNS_ONCE
+    }
+
+    fn serve<'a>(
+        &'a self,
+        params_json: Option<&'a str>,
+        call: &'a Call,
+    ) -> BoxFuture<'a, Result<String, CommandError>> {
+        Box::pin(async move {
+            let name = H::Command::NAME;
+            let params = frame::decode(params_json).map_err(|error| {
+                CommandError::invalid_request(format!("invalid {name} params: {error}"))
+            })?;
+            serde_json::to_string(&self.run(params, call).await?).map_err(|error| {
+                CommandError::unavailable(format!("cannot encode the result of {name}: {error}"))
+            })
+        })
+    }
+}
+
+/// What a node claims in `connect`.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Declaration {
+    pub caps: Vec<String>,
+    pub commands: Vec<String>,
+    pub permissions: BTreeMap<String, bool>,
+}
+
+type PermissionProbe = Box<dyn Fn() -> bool + Send + Sync>;
+
+#[derive(Default)]
+pub struct Registry {
+    served: BTreeMap<&'static str, Box<dyn Served>>,
+    withheld: BTreeMap<&'static str, CommandError>,
+    permissions: Vec<(&'static str, PermissionProbe)>,
+}
+
+impl Registry {
+    pub fn add<H: Handler>(&mut self, handler: H) {
+        self.served.insert(H::Command::NAME, Box::new(handler));
+    }
+
+    /// Leaves a command undeclared, and sets the answer for a gateway that asks for it anyway.
+    pub fn withhold<C: Command>(&mut self, why: CommandError) {
+        self.withheld.insert(C::NAME, why);
+    }
+
+    /// Declares a permission. `is_granted` is asked at each connect, so it must be quick.
+    pub fn permission(
+        &mut self,
+        name: &'static str,
+        is_granted: impl Fn() -> bool + Send + Sync + 'static,
+    ) {
+        self.permissions.push((name, Box::new(is_granted)));
+    }
+
+    /// Withholds every command that `wanted` does not name.
+    pub fn keep_only(&mut self, wanted: &[String]) {
+        self.served.retain(|name, _| {
+            let keep = wanted.iter().any(|wanted| wanted == name);
+            if !keep {
+                let why = format!("{name} is left out by the node's `commands` setting");
+                self.withheld.insert(name, CommandError::unavailable(why).by_rule("commands"));
+            }
+            keep
+        });
+    }
+
+    pub fn find(&self, command: &str) -> Result<&dyn Served, CommandError> {
+        self.served.get(command).map(Box::as_ref).ok_or_else(|| {
+            let unknown =
+                || CommandError::unavailable("command not supported").by_rule("undeclared");
+            self.withheld.get(command).cloned().unwrap_or_else(unknown)
+        })
+    }
+
+    pub fn declaration(&self) -> Declaration {
+        let caps: BTreeSet<_> = self.served.values().filter_map(|served| served.cap()).collect();
+        let permissions = self.permissions.iter().map(|(name, probe)| (name.to_string(), probe()));
+        Declaration {
+            caps: caps.into_iter().map(String::from).collect(),
+            commands: self.served.keys().map(|name| name.to_string()).collect(),
+            permissions: permissions.collect(),
+        }
+    }
+}

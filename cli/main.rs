@@ -1,0 +1,48 @@
+//! The `chela` program: arguments, wiring and output.
+
+#[macro_use]
+mod output;
+
+mod args;
+mod gateway;
+mod home;
+mod logging;
+mod operator;
+mod policy;
+mod runtime;
+mod schema;
+mod service;
+
+use std::process::ExitCode;
+
+use args::{Cli, Command};
+use clap::{CommandFactory, Parser};
+
+fn main() -> ExitCode {
+    chela_host::tuning::give_back_large_buffers();
+    if let Some(code) = chela_capabilities::run_as_helper() {
+        return code;
+    }
+    let cli = Cli::parse();
+    logging::start();
+    run(cli).unwrap_or_else(|error| {
+        output::report_error(&error);
+        ExitCode::FAILURE
+    })
+}
+
+fn run(Cli { home, command }: Cli) -> anyhow::Result<ExitCode> {
+    match command {
+        Command::Policy(args) => policy::run(args, &home.resolve()?),
+        Command::Service(command) => service::run(command, &home),
+        Command::Gateway(args) => gateway::run(args, &home.resolve()?),
+        Command::Operator(command) => operator::run(command, &home.resolve()?),
+        Command::Schema(args) => schema::run(args),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "chela", &mut script);
+            say!("{}", String::from_utf8_lossy(&script).trim_end());
+            Ok(ExitCode::SUCCESS)
+        }
+    }
+}
