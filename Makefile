@@ -1,0 +1,70 @@
+# docs/testing.md says what each target does and needs.
+
+CARGO ?= cargo
+DEPS = packaging/install-deps
+TARGET_DIR = $(abspath $(or $(CARGO_TARGET_DIR),target))
+DEBUG = CHELA="$(TARGET_DIR)/debug/chela"
+RELEASE = CHELA="$(TARGET_DIR)/release/chela"
+
+.PHONY: help demo test lint interop test-vm test-dist test-all check-cross dist bench fuzz test-build release-build
+.NOTPARALLEL:
+
+help:
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-12s %s\n", $$1, $$2 }' Makefile
+
+demo: ## Build chela and show one whole round on this machine (ARGS="--enable camera")
+	@$(DEPS) build capture
+	$(CARGO) run --locked -- demo $(ARGS)
+
+test: ## Run the Rust tests
+	@$(DEPS) build capture test test-devices
+	$(CARGO) test --locked --workspace --no-fail-fast
+
+lint: ## Check formatting, lints, the build without capture, and the dependencies' licences
+	@$(DEPS) build capture lint
+	$(CARGO) fmt --all --check
+	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
+	$(CARGO) check --locked --no-default-features
+	packaging/cargo-deny --locked check licenses bans sources
+
+interop: test-build ## Test against the real OpenClaw (OPENCLAW_RELEASES="cur mid old")
+	@$(DEPS) interop test-devices
+	$(DEBUG) tests/interop/run $(ARGS)
+
+test-vm: test-build ## Test the camera on a real kernel driver, in a QEMU guest
+	@$(DEPS) vm test-devices
+	tests/vm/setup
+	$(DEBUG) tests/vm/camera
+
+test-dist: dist ## Install each package, and test the services under systemd in the guest
+	@$(DEPS) vm test-dist
+	tests/dist/run
+	tests/vm/service dist/*.deb
+
+test-all: export OPENCLAW_RELEASES ?= cur mid old
+test-all: lint test interop test-vm test-dist check-cross ## Run every check, against three OpenClaw releases
+
+check-cross: ## Type-check for macOS, Windows and arm64 Linux
+	@$(DEPS) build capture
+	packaging/check-cross all
+
+dist: release-build ## Build the .deb and the tarball into dist/
+	@$(DEPS) dist
+	$(RELEASE) packaging/dist
+
+bench: release-build ## Measure chela beside OpenClaw (ARGS="compare payload scale screen")
+	@$(DEPS) interop test-devices
+	$(RELEASE) benches/run $(ARGS)
+
+fuzz: ## Run the fuzz targets
+	@$(DEPS) build
+	fuzz/run $(ARGS)
+
+# With the features that `cargo test` picks, so that nothing is compiled twice.
+test-build:
+	@$(DEPS) build capture
+	$(CARGO) build --locked --workspace --all-targets
+
+release-build:
+	@$(DEPS) build capture
+	$(CARGO) build --locked --release
