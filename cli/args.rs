@@ -1,7 +1,7 @@
 //! The top of the command line. Each command's flags stand beside its code.
 
 use crate::home::HomeChoice;
-use crate::{gateway, operator, policy, schema, service};
+use crate::{device, gateway, operator, policy, schema, service};
 
 #[derive(clap::Parser)]
 #[command(name = "chela", version, about, arg_required_else_help = true)]
@@ -15,6 +15,8 @@ pub struct Cli {
 #[derive(clap::Subcommand)]
 #[expect(clippy::large_enum_variant, reason = "there is one, for a moment")]
 pub enum Command {
+    #[command(flatten)]
+    Device(device::Command),
     /// Show, edit and try what this node lets a gateway run
     Policy(policy::Args),
     #[command(flatten)]

@@ -4,6 +4,8 @@
 mod output;
 
 mod args;
+mod connection;
+mod device;
 mod gateway;
 mod home;
 mod logging;
@@ -33,6 +35,7 @@ fn main() -> ExitCode {
 
 fn run(Cli { home, command }: Cli) -> anyhow::Result<ExitCode> {
     match command {
+        Command::Device(command) => device::run(command, &home),
         Command::Policy(args) => policy::run(args, &home.resolve()?),
         Command::Service(command) => service::run(command, &home),
         Command::Gateway(args) => gateway::run(args, &home.resolve()?),

@@ -33,6 +33,15 @@ pub fn print_json(data: &impl serde::Serialize) -> anyhow::Result<()> {
     Ok(())
 }
 
+/// Prints the fields that have a value, one a line, with the values aligned.
+pub fn print_fields(fields: &[(&str, Option<String>)]) {
+    let present = || fields.iter().filter_map(|(label, value)| Some((label, value.as_ref()?)));
+    let width = present().map(|(label, _)| label.len()).max().unwrap_or(0);
+    for (label, value) in present() {
+        say!("{label:width$}  {}", printable(value));
+    }
+}
+
 /// Prints an error and its causes. Its own line breaks stay, indented; no other control does.
 pub fn report_error(error: &anyhow::Error) {
     let text = format!("{error:#}");

@@ -1,1 +1,16 @@
 //! The node: connection life cycle, dispatch, run-once journal, audit log and config.
+
+pub mod audit;
+mod config;
+mod dispatch;
+pub mod doctor;
+mod link;
+mod node;
+pub mod status;
+mod store;
+
+pub use config::{Config, ConfigError};
+pub use link::enrolment::{Enrolment, EnrolmentError};
+pub use link::login::{Login, LoginError};
+pub use node::{Node, NodeError, Paired};
+pub use store::{StoreError, identity, import};

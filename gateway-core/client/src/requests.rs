@@ -73,6 +73,11 @@ pub struct Reply<T> {
 }
 
 impl<T: DeserializeOwned> Reply<T> {
+    /// Whether [`Reply::wait`] would give an answer at once.
+    pub fn has_arrived(&self) -> bool {
+        !self.answer.is_empty()
+    }
+
     /// Waits until the gateway answers or the link ends.
     pub async fn wait(mut self) -> Result<T, CallError> {
         let payload = (&mut self.answer).await.map_err(|_| CallError::LinkLost)??;

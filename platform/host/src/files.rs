@@ -34,10 +34,26 @@ impl FileError {
 
 /// Creates `folder` and its missing parents, for the owner alone.
 pub fn create_private_dir(folder: &Path) -> Result<(), FileError> {
+    if folder.is_dir() {
+        return Ok(());
+    }
+    let parent = folder_of(folder);
+    if parent != folder {
+        create_private_dir(parent)?;
+    }
     let mut builder = fs::DirBuilder::new();
     #[cfg(unix)]
     std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
-    builder.recursive(true).create(folder).map_err(FileError::on("create", folder))
+    builder.recursive(true).create(folder).map_err(FileError::on("create", folder))?;
+    #[cfg(unix)]
+    {
+        use std::os::unix::fs::OpenOptionsExt;
+        let flags = libc::O_NOFOLLOW | libc::O_DIRECTORY;
+        let made = OpenOptions::new().read(true).custom_flags(flags).open(folder);
+        made.and_then(|made| hand_to_owner_of(parent, &made))
+            .map_err(FileError::on("create", folder))?;
+    }
+    Ok(())
 }
 
 /// Options under which a new file is readable by its owner alone.
@@ -65,13 +81,14 @@ pub fn write_private(path: &Path, content: &[u8]) -> Result<(), FileError> {
 }
 
 /// Keeps a service's files usable by the service after root has edited them.
-pub fn hand_to_owner_of(folder: &Path, file: &File) -> io::Result<()> {
+fn hand_to_owner_of(folder: &Path, file: &File) -> io::Result<()> {
     #[cfg(unix)]
     if crate::facts::is_root() {
         use std::os::unix::fs::MetadataExt;
         let owner = fs::metadata(folder)?;
+        let made = file.metadata()?;
         // A hard link could be a file of root's that the folder's owner is fishing for.
-        if owner.uid() != 0 && file.metadata()?.nlink() == 1 {
+        if owner.uid() != 0 && (made.is_dir() || made.nlink() == 1) {
             std::os::unix::fs::fchown(file, Some(owner.uid()), Some(owner.gid()))?;
         }
     }
@@ -80,20 +97,47 @@ pub fn hand_to_owner_of(folder: &Path, file: &File) -> io::Result<()> {
     Ok(())
 }
 
-/// Opens an owner-only file that chela appends to or locks, creating it and its folder.
+/// Opens an owner-only file for reading and appending, creating it and its folder.
 pub fn open_for_append(path: &Path) -> Result<File, FileError> {
+    open_private(path, private_options().append(true))
+}
+
+/// Opens an owner-only file for reading and overwriting in place, creating it and its folder.
+pub fn open_for_update(path: &Path) -> Result<File, FileError> {
+    open_private(path, private_options().write(true))
+}
+
+fn open_private(path: &Path, options: &mut OpenOptions) -> Result<File, FileError> {
     let folder = folder_of(path);
-    create_private_dir(folder)?;
-    let mut options = private_options();
     // Root also works in a service's home, whose owner could plant a link there.
     #[cfg(unix)]
-    std::os::unix::fs::OpenOptionsExt::custom_flags(&mut options, libc::O_NOFOLLOW);
-    let mut open = || {
-        let file = options.read(true).append(true).create(true).open(path)?;
-        hand_to_owner_of(folder, &file)?;
-        Ok(file)
-    };
-    open().map_err(FileError::on("open", path))
+    std::os::unix::fs::OpenOptionsExt::custom_flags(options, libc::O_NOFOLLOW);
+    if let Ok(file) = options.read(true).open(path) {
+        return Ok(file);
+    }
+    create_private_dir(folder)?;
+    let file = options.create(true).open(path).map_err(FileError::on("open", path))?;
+    hand_to_owner_of(folder, &file).map_err(FileError::on("create", path))?;
+    Ok(file)
+}
+
+/// Whether users other than the owner have any access to `path`. Always false on Windows.
+pub fn is_open_to_others(path: &Path) -> bool {
+    cfg_select! {
+        unix => path.metadata().is_ok_and(|file| std::os::unix::fs::MetadataExt::mode(&file) & 0o077 != 0),
+        _ => { let _ = path; false }
+    }
+}
+
+/// Whether `path` is a link that this user made. Root must not write through another's.
+pub fn is_own_link(path: &Path) -> bool {
+    path.symlink_metadata().is_ok_and(|link| {
+        #[cfg(unix)]
+        if std::os::unix::fs::MetadataExt::uid(&link) != rustix::process::geteuid().as_raw() {
+            return false;
+        }
+        link.is_symlink()
+    })
 }
 
 fn folder_of(path: &Path) -> &Path {
@@ -132,7 +176,7 @@ pub struct FileLock(File);
 impl FileLock {
     /// `None` means that another process holds the lock.
     pub fn try_take(path: &Path) -> Result<Option<Self>, FileError> {
-        let file = open_for_append(path)?;
+        let file = open_for_update(path)?;
         match file.try_lock() {
             Ok(()) => Ok(Some(Self(file))),
             Err(TryLockError::WouldBlock) => Ok(None),
@@ -153,6 +197,14 @@ impl FileLock {
             }
             std::thread::sleep(Duration::from_millis(2));
         }
+    }
+}
+
+impl std::ops::Deref for FileLock {
+    type Target = File;
+
+    fn deref(&self) -> &File {
+        &self.0
     }
 }
 

@@ -3,9 +3,11 @@
 #![allow(unsafe_code)]
 
 pub mod clock;
+pub mod control;
 pub mod facts;
 pub mod files;
 pub mod home;
+pub mod keyring;
 pub mod local_gateway;
 pub mod random;
 pub mod settings;
@@ -13,5 +15,6 @@ pub mod signals;
 pub mod supervisor;
 pub mod text;
 pub mod tuning;
+pub mod wake;
 
 pub use home::Home;

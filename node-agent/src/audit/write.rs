@@ -1,0 +1,123 @@
+//! Appending to the log, and rotating it.
+
+use std::fs::{self, File};
+use std::io::{self, BufRead, BufReader, Read, Seek, SeekFrom, Write};
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use chela_host::Home;
+use chela_host::files::{self, FileError};
+
+use super::entry::MAX_LINE_BYTES;
+use super::head::{Head, LockedHead};
+use super::{CURRENT_FILE, Entry, Record, VERSION, retired_file, retired_files};
+use crate::store::{StoreError, check_version};
+
+pub(crate) struct AuditLog {
+    folder: PathBuf,
+    pub(super) file_bytes: u64,
+    pub(super) retired_kept: usize,
+    is_failing: AtomicBool,
+}
+
+impl AuditLog {
+    pub fn new(home: &Home) -> Self {
+        let folder = super::folder(home);
+        Self {
+            folder,
+            file_bytes: 8 * 1024 * 1024,
+            retired_kept: 7,
+            is_failing: AtomicBool::new(false),
+        }
+    }
+
+    /// Returns the line's number.
+    pub fn append(&self, record: Record) -> Result<u64, StoreError> {
+        let outcome = self.try_append(record);
+        let was_failing = self.is_failing.swap(outcome.is_err(), Ordering::Relaxed);
+        if let Some(error) = outcome.as_ref().err().filter(|_| !was_failing) {
+            tracing::error!("refusing all that needs an audit line: {error}");
+        }
+        outcome
+    }
+
+    fn try_append(&self, record: Record) -> Result<u64, StoreError> {
+        let locked = LockedHead::take(&self.folder)?;
+        let mut head = locked.read().unwrap_or_default();
+        check_version(&locked.path, head.version, VERSION)?;
+        let path = self.folder.join(CURRENT_FILE);
+        let mut file = files::open_for_append(&path)?;
+        catch_up(&mut head, &mut file).map_err(FileError::on("read", &path))?;
+        if head.size >= self.file_bytes {
+            drop(file);
+            self.rotate(&mut head, &locked)?;
+            file = files::open_for_append(&path)?;
+        }
+        let seq = head.last_seq.saturating_add(1);
+        let sealed = Entry::seal(record, seq, head.last_hash).map_err(io::Error::from);
+        let (line, last_hash) = sealed.map_err(FileError::on("write", &path))?;
+        if let Err(cause) = file.write_all(line.as_bytes()) {
+            let _ = file.set_len(head.size);
+            return Err(FileError::on("write", &path)(cause).into());
+        }
+        locked.write(&Head {
+            last_seq: seq,
+            last_hash,
+            size: head.size + line.len() as u64,
+            ..head
+        })?;
+        Ok(seq)
+    }
+
+    fn rotate(&self, head: &mut Head, locked: &LockedHead) -> Result<(), FileError> {
+        let current = self.folder.join(CURRENT_FILE);
+        fs::rename(&current, retired_file(&self.folder, head.last_seq))
+            .map_err(FileError::on("retire", &current))?;
+        let mut dropped = retired_files(&self.folder)?;
+        dropped.truncate(dropped.len().saturating_sub(self.retired_kept));
+        head.size = 0;
+        head.first_seq = dropped.last().map_or(head.first_seq, |last| last.saturating_add(1));
+        // The head goes first, so that a crash leaves a file too many and not a gap.
+        locked.write(head)?;
+        for path in dropped.into_iter().map(|last_seq| retired_file(&self.folder, last_seq)) {
+            fs::remove_file(&path).map_err(FileError::on("remove", &path))?;
+        }
+        Ok(())
+    }
+}
+
+/// Makes `head` agree with the file after a crash between their writes. It only ever moves the
+/// head forward, so lines that have gone missing stay visible as a gap.
+fn catch_up(head: &mut Head, file: &mut File) -> io::Result<()> {
+    let size = file.metadata()?.len();
+    if size == head.size {
+        return Ok(());
+    }
+    let mut offset = if size > head.size { head.size } else { size.saturating_sub(1) };
+    file.seek(SeekFrom::Start(offset))?;
+    let mut reader = BufReader::new(&*file);
+    let (mut line, mut ends_whole) = (Vec::new(), true);
+    while reader.by_ref().take(MAX_LINE_BYTES).read_until(b'\n', &mut line)? > 0 {
+        ends_whole = line.ends_with(b"\n");
+        if !ends_whole
+            && offset == head.size
+            && offset + line.len() as u64 == size
+            && line.starts_with(b"{\"v\":")
+        {
+            // A write that a crash or a full disk cut short. What it was to allow never happened.
+            return file.set_len(head.size);
+        }
+        if let Some((entry, true)) =
+            Entry::parse(&line).filter(|(entry, _)| entry.seq > head.last_seq)
+        {
+            (head.last_seq, head.last_hash) = (entry.seq, entry.hash);
+        }
+        offset += line.len() as u64;
+        line.clear();
+    }
+    if !ends_whole {
+        file.write_all(b"\n")?;
+    }
+    head.size = file.metadata()?.len();
+    Ok(())
+}

@@ -1,0 +1,187 @@
+//! From settings to the addresses that are dialled.
+
+use chela_client::{Endpoint, Header, Target, Trust};
+use chela_host::Home;
+use chela_host::local_gateway::GatewayAddress;
+use serde::{Deserialize, Deserializer, de};
+
+use super::{Config, ConfigError};
+
+/// A setup code could list any number of addresses, and each may take a while to fail.
+const MAX_OTHER_URLS: usize = 7;
+
+/// One gateway, with each address that leads to it.
+#[derive(Debug, Clone)]
+pub(crate) struct Gateway {
+    pub first: Target,
+    pub others: Vec<Target>,
+    /// Whether it is the one that runs in this home.
+    pub is_own: bool,
+}
+
+impl Gateway {
+    pub fn targets(&self) -> impl Iterator<Item = &Target> {
+        std::iter::once(&self.first).chain(&self.others)
+    }
+}
+
+pub(super) fn checked<'de, D: Deserializer<'de>>(value: D) -> Result<Option<String>, D::Error> {
+    let url = String::deserialize(value)?;
+    Endpoint::parse(&url).map_err(de::Error::custom)?;
+    Ok(Some(url))
+}
+
+impl Config {
+    pub(crate) fn names_address(&self) -> bool {
+        self.url.is_some() || self.host.is_some() || self.port.is_some()
+    }
+
+    /// Removes from a lower layer what would contradict this layer's address or trust.
+    pub(super) fn displace_address(&self, under: &mut Self) {
+        if self.url.is_some() {
+            (under.host, under.port, under.context_path, under.tls) = (None, None, None, None);
+        }
+        if self.names_address() {
+            under.urls.clear();
+        }
+        if self.forgets_saved_pin {
+            under.tls_fingerprint = None;
+        }
+        if self.asks_for_plain() || self.tls_fingerprint.is_some() || self.ca_file.is_some() {
+            (under.tls_fingerprint, under.ca_file) = (None, None);
+        }
+    }
+
+    /// These settings with `url` for an address, and none of the saved gateway's pin.
+    #[must_use]
+    pub fn aimed_at(self, url: String) -> Self {
+        let (host, port, context_path, tls) = (None, None, None, None);
+        Self { url: Some(url), host, port, context_path, tls, forgets_saved_pin: true, ..self }
+    }
+
+    /// Only the settings that say where the gateway is and how to know it.
+    pub(crate) fn address_alone(&self) -> Self {
+        let Self { url, urls, host, port, context_path, tls, tls_fingerprint, ca_file, .. } =
+            self.clone();
+        let (allow_plaintext, forgets_saved_pin) = (self.allow_plaintext, self.forgets_saved_pin);
+        Self {
+            url,
+            urls,
+            host,
+            port,
+            context_path,
+            tls,
+            tls_fingerprint,
+            ca_file,
+            allow_plaintext,
+            forgets_saved_pin,
+            ..Self::default()
+        }
+    }
+
+    fn asks_for_plain(&self) -> bool {
+        let has_plain_scheme =
+            |url: &String| url.contains("://") && Endpoint::parse(url).is_ok_and(|url| !url.tls);
+        self.tls.map_or_else(|| self.url.as_ref().is_some_and(has_plain_scheme), |tls| !tls)
+    }
+
+    /// The gateway that the settings name; else this home's own; else the usual local port.
+    pub(crate) fn gateway(&self, home: &Home) -> Result<Gateway, ConfigError> {
+        let own = GatewayAddress::read(home)?;
+        let own_endpoint = own.as_ref().map(|own| Endpoint::parse(&own.url)).transpose()?;
+        let default = own_endpoint.clone().filter(|_| !self.names_address());
+        let endpoint = self.endpoint(default.unwrap_or_else(Endpoint::loopback))?;
+        let is_own = own_endpoint.is_some_and(|own| {
+            let same_host =
+                own.host() == endpoint.host() || (own.is_loopback() && endpoint.is_loopback());
+            same_host && own.port == endpoint.port
+        });
+        let own_pin = own.filter(|_| is_own).and_then(|own| own.tls_fingerprint?.parse().ok());
+        let trust = match (self.tls_fingerprint, &self.ca_file) {
+            (Some(pin), _) => Trust::Pinned(pin),
+            (None, Some(file)) => Trust::CaFile(file.clone()),
+            (None, None) => own_pin.map(Trust::Pinned).unwrap_or_default(),
+        };
+        let first = Target { trust, use_proxy: !is_own, ..self.target(endpoint)? };
+        let mut others = Vec::new();
+        for url in self.urls.iter().take(MAX_OTHER_URLS) {
+            let endpoint = Endpoint::parse(url)?;
+            // A pin is a promise that nothing goes to a peer that lacks the certificate.
+            if endpoint != first.endpoint && (endpoint.tls || self.tls_fingerprint.is_none()) {
+                others.push(Target { endpoint, ..first.clone() });
+            }
+        }
+        Ok(Gateway { first, others, is_own })
+    }
+
+    /// `endpoint` with the configured headers and terms, trusting the system's roots.
+    pub(crate) fn target(&self, endpoint: Endpoint) -> Result<Target, ConfigError> {
+        let headers = self.header.iter().map(|line| line.expose().parse::<Header>());
+        Ok(Target {
+            headers: headers
+                .collect::<Result<_, _>>()
+                .map_err(|why| ConfigError::Invalid(why.into()))?,
+            allow_plaintext: self.allow_plaintext.unwrap_or(false),
+            ..Target::new(endpoint)
+        })
+    }
+
+    fn endpoint(&self, default: Endpoint) -> Result<Endpoint, ConfigError> {
+        let mut endpoint = match self.url.as_ref().or(self.host.as_ref()) {
+            Some(address) => Endpoint::parse(address)?,
+            None => default,
+        };
+        if let Some(host) = &self.host {
+            endpoint = endpoint.with_host(host)?;
+        }
+        if let Some(path) = &self.context_path {
+            endpoint = endpoint.with_path(path)?;
+        }
+        endpoint.port = self.port.unwrap_or(endpoint.port);
+        let checks_certificate = self.tls_fingerprint.is_some() || self.ca_file.is_some();
+        if checks_certificate && self.asks_for_plain() {
+            return Err(ConfigError::Invalid(
+                "a TLS fingerprint or CA file is set, but the address is plain ws; use wss://, or remove it".into(),
+            ));
+        }
+        endpoint.tls = self.tls.unwrap_or(endpoint.tls || checks_certificate);
+        Ok(endpoint)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::tests::config;
+    use super::*;
+
+    const PIN: &str =
+        "tls_fingerprint = 'abababababababababababababababababababababababababababababababab'";
+
+    fn dialled(flags: &str, file: &str) -> Result<Vec<String>, ConfigError> {
+        let folder = tempfile::tempdir().unwrap();
+        let gateway = config(flags).over(config(file)).gateway(&Home::at(&folder))?;
+        Ok(gateway.targets().map(|target| target.endpoint.to_string()).collect())
+    }
+
+    #[test]
+    fn the_parts_of_an_address_combine() {
+        assert_eq!(dialled("", "").unwrap(), ["ws://127.0.0.1:18789"]);
+        let parts = "host = '::1'\nport = 9\ncontext_path = 'claw/'\ntls = true";
+        assert_eq!(dialled(parts, "").unwrap(), ["wss://[::1]:9/claw"]);
+        assert_eq!(dialled("port = 9", "url = 'wss://gw/x'").unwrap(), ["wss://gw:9/x"]);
+        assert_eq!(dialled("url = 'ws://other:1'", parts).unwrap(), ["ws://other:1"]);
+    }
+
+    #[test]
+    fn other_urls_belong_to_the_saved_gateway_alone() {
+        let file = "url = 'ws://a:1'\nurls = ['ws://a:1', 'ws://b:1']";
+        assert_eq!(dialled("", file).unwrap(), ["ws://a:1", "ws://b:1"]);
+        assert_eq!(dialled("url = 'ws://c:1'", file).unwrap(), ["ws://c:1"]);
+    }
+
+    #[test]
+    fn a_pin_never_goes_with_plain_ws() {
+        assert_eq!(dialled(PIN, "url = 'gw:1'\nurls = ['ws://b:1']").unwrap(), ["wss://gw:1"]);
+        assert!(dialled(PIN, "url = 'ws://gw:1'").is_err());
+    }
+}

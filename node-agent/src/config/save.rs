@@ -1,0 +1,118 @@
+//! Writing flags into `config.toml`, around the owner's comments.
+
+use std::path::Path;
+
+use chela_host::{Home, files, settings};
+use serde::Serialize;
+use toml_edit::{DocumentMut, Item, Value};
+
+use super::{Config, ConfigError, VERSION};
+use crate::store::credentials::Credentials;
+
+impl Config {
+    /// Makes these settings the home's own. A token or password goes into the owner-only
+    /// credentials file, bound to its gateway, and not into `config.toml`.
+    pub fn save(&self, home: &Home) -> Result<(), ConfigError> {
+        let merged = self.over_file(home)?;
+        let gateway = merged.gateway(home)?;
+        if self.token_file.is_none()
+            && let Some(secret) = self.shared_secret()?
+        {
+            Credentials::remember_shared_secret(home, &gateway, secret)?;
+        }
+        let path = home.config_file();
+        let text = settings::read_text(&path)?.unwrap_or_default();
+        let mut document: DocumentMut = text.parse().map_err(|error: toml_edit::TomlError| {
+            ConfigError::Invalid(format!("{}: {}", path.display(), error.message()))
+        })?;
+        self.edit(&mut document, &merged, gateway.first.endpoint.to_string())?;
+        // A config kept with other dotfiles is often a link, which must stay one.
+        let path =
+            if files::is_own_link(&path) { path.canonicalize().unwrap_or(path) } else { path };
+        Ok(files::write_private(&path, document.to_string().as_bytes())?)
+    }
+
+    fn edit(
+        &self,
+        document: &mut DocumentMut,
+        merged: &Self,
+        url: String,
+    ) -> Result<(), ConfigError> {
+        let mut file = Editor(document);
+        file.set("version", Some(VERSION))?;
+        if self.names_address() || self.context_path.is_some() || self.tls.is_some() {
+            file.set("url", Some(url))?;
+            file.remove(&["host", "port", "context_path", "tls", "no_tls", "urls"]);
+            file.set("urls", Some(&merged.urls).filter(|urls| !urls.is_empty()))?;
+        }
+        if merged.tls_fingerprint.is_none() {
+            file.remove(&["tls_fingerprint"]);
+        }
+        if merged.ca_file.is_none() {
+            file.remove(&["ca_file"]);
+        }
+        if self.token.is_some() || self.token_file.is_some() || self.password.is_some() {
+            file.remove(&["token", "token_file", "password"]);
+        }
+        let absolute = |path: &Path| std::path::absolute(path).unwrap_or_else(|_| path.into());
+        file.set("tls_fingerprint", self.tls_fingerprint.map(|pin| pin.to_string()))?;
+        file.set("ca_file", self.ca_file.as_deref().map(absolute))?;
+        file.set("token_file", self.token_file.as_deref().map(absolute))?;
+        file.set("header", (!self.header.is_empty()).then(|| last_of_each_name(merged)))?;
+        file.set("allow_plaintext", self.allow_plaintext)?;
+        file.set("display_name", self.display_name.as_ref())?;
+        file.set("node_id", self.node_id.as_ref())?;
+        file.set("exec", self.exec)?;
+        file.set("enable", self.enable.as_ref())?;
+        file.set("commands", self.commands.as_ref())?;
+        file.set("local", self.local)
+    }
+}
+
+fn last_of_each_name(config: &Config) -> Vec<&str> {
+    let name = |line: &str| line.split(':').next().unwrap_or_default().trim().to_ascii_lowercase();
+    let lines = config.header.iter().map(|line| (name(line.expose()), line.expose()));
+    lines.collect::<std::collections::BTreeMap<_, _>>().into_values().collect()
+}
+
+struct Editor<'a>(&'a mut DocumentMut);
+
+impl Editor<'_> {
+    fn set(&mut self, key: &str, value: Option<impl Serialize>) -> Result<(), ConfigError> {
+        let Some(value) = value else { return Ok(()) };
+        let mut value: Value = value
+            .serialize(toml_edit::ser::ValueSerializer::new())
+            .map_err(|error| ConfigError::Invalid(format!("cannot save `{key}`: {error}")))?;
+        let item = self.0.entry(key).or_insert(Item::None);
+        if let Some(old) = item.as_value() {
+            *value.decor_mut() = old.decor().clone();
+        }
+        *item = Item::Value(value);
+        Ok(())
+    }
+
+    fn remove(&mut self, keys: &[&str]) {
+        for key in keys {
+            self.0.remove(key);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::tests::config;
+    use super::*;
+
+    #[test]
+    fn saving_keeps_comments_and_tables_and_leaves_the_token_out() {
+        let folder = tempfile::tempdir().unwrap();
+        let home = Home::at(&folder);
+        let before = "# Mine\nexec = 'off' # for now\nhost = 'old'\n\n[gateway]\nport = 1\n";
+        std::fs::write(home.config_file(), before).unwrap();
+        config("url = ' gw:9 '\nexec = 'full'\ntoken = 'hush'").save(&home).unwrap();
+        assert_eq!(
+            std::fs::read_to_string(home.config_file()).unwrap(),
+            "# Mine\nexec = \"full\" # for now\nversion = 1\nurl = \"ws://gw:9\"\n\n[gateway]\nport = 1\n"
+        );
+    }
+}

@@ -1,0 +1,102 @@
+//! Serving one admitted link until it ends.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use chela_capabilities::devices;
+use chela_client::{Client, Connection, LinkEnd, ReceivedEvent};
+use chela_protocol::commands::NodeReport;
+use chela_protocol::commands::device::HostStats;
+use chela_protocol::events::{
+    NodeInvokeCancel, NodeInvokeRequest, NodePairRequested, NodePairResolved,
+};
+use chela_protocol::methods::{NodeEvent, NodeEventParams};
+use tokio::sync::Notify;
+use tokio::time::MissedTickBehavior;
+
+use super::connector::Admitted;
+use crate::dispatch::{Dispatcher, Link};
+use crate::status::Reporter;
+
+const HOST_STATS_EVERY: Duration = Duration::from_secs(60);
+/// The first protocol whose gateways take host stats.
+const HOST_STATS_PROTOCOL: u32 = 4;
+
+pub(crate) struct Ended {
+    pub why: LinkEnd,
+    pub was_used: bool,
+}
+
+/// `stir` fires when the link may have died unnoticed, as in a sleep.
+pub(crate) async fn serve(
+    admitted: Admitted,
+    dispatcher: &Arc<Dispatcher>,
+    reporter: &Reporter,
+    stir: &Notify,
+) -> Ended {
+    let Admitted {
+        connection: Connection { hello, client, mut events }, endpoint, secrets, ..
+    } = admitted;
+    let link = dispatcher.attach(Link::new(client.clone(), &hello, endpoint.to_string(), secrets));
+    let mut was_used = false;
+    let receive = async {
+        loop {
+            match events.next().await {
+                Ok(event) => was_used |= handle(&event, &link, dispatcher, reporter).await,
+                Err(why) => return why,
+            }
+        }
+    };
+    let probe = async {
+        loop {
+            stir.notified().await;
+            client.probe();
+        }
+    };
+    let why = tokio::select! {
+        why = receive => why,
+        never = probe => never,
+        never = send_host_stats(&client), if hello.protocol >= HOST_STATS_PROTOCOL => never,
+    };
+    dispatcher.detach(&link);
+    Ended { why, was_used }
+}
+
+/// Returns whether the event was an invoke.
+async fn handle(
+    event: &ReceivedEvent,
+    link: &Arc<Link>,
+    dispatcher: &Arc<Dispatcher>,
+    reporter: &Reporter,
+) -> bool {
+    if let Some(request) = event.payload::<NodeInvokeRequest>() {
+        match request {
+            Ok(request) => dispatcher.accept(request, link).await,
+            Err(error) => tracing::warn!("ignored an invoke that cannot be read: {error}"),
+        }
+        return true;
+    }
+    if let Some(Ok(cancel)) = event.payload::<NodeInvokeCancel>() {
+        dispatcher.cancel(&cancel.invoke_id);
+    } else if let Some(Ok(request)) = event.payload::<NodePairRequested>() {
+        reporter.commands_await_approval(&request);
+    } else if let Some(Ok(resolution)) = event.payload::<NodePairResolved>() {
+        reporter.commands_resolved(&resolution);
+    }
+    false
+}
+
+async fn send_host_stats(client: &Client) -> LinkEnd {
+    let mut minutes = tokio::time::interval(HOST_STATS_EVERY);
+    minutes.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    loop {
+        minutes.tick().await;
+        // Off the event loop, because asking a network file system for its size can hang.
+        if let Ok(Some(stats)) = tokio::task::spawn_blocking(devices::host_stats).await {
+            let payload_json = serde_json::to_string(&stats).ok();
+            let params =
+                NodeEventParams { event: HostStats::EVENT.into(), payload: None, payload_json };
+            let _ = client.send::<NodeEvent>(params).await;
+        }
+    }
+}

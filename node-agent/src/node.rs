@@ -1,0 +1,253 @@
+//! A node from start to stop.
+
+use std::convert::Infallible;
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use chela_capabilities::{Registry, devices, system};
+use chela_client::{Endpoint, LinkEnd};
+use chela_host::control::Listener;
+use chela_host::files::{FileError, FileLock};
+use chela_host::wake::WakeWatch;
+use chela_host::{Home, supervisor};
+use chela_protocol::identity::DeviceKey;
+use tokio::sync::{Notify, watch};
+
+use crate::dispatch::Dispatcher;
+use crate::link::connector::{Attempt, Connector, Refused};
+use crate::link::failure::FailureKind;
+use crate::link::session;
+use crate::status::{self, Reporter, Status};
+use crate::{Config, ConfigError, Enrolment, StoreError, identity};
+
+/// How often a node whose credentials were all rejected looks for new ones.
+const REREAD_CREDENTIALS: Duration = Duration::from_secs(2);
+/// How long `pair` keeps trying a gateway that it cannot reach.
+const PAIRING_PATIENCE: Duration = Duration::from_secs(5);
+/// How long `pair` waits for an operator.
+const APPROVAL_PATIENCE: Duration = Duration::from_secs(30 * 60);
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum NodeError {
+    #[error(transparent)]
+    Config(#[from] ConfigError),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error(transparent)]
+    File(#[from] FileError),
+    #[error("another node already runs in {}; see `chela status`, or give this one its own --home", .0.display())]
+    HomeInUse(PathBuf),
+    #[error(
+        "`commands` names none that this node serves, which are: {0}; check --commands, --exec and --enable"
+    )]
+    NoCommands(String),
+    #[error("cannot watch for the machine's waking: {0}")]
+    WakeWatch(io::Error),
+    #[error("{0}")]
+    NotPaired(String),
+}
+
+/// A node that is ready to run or to pair.
+pub struct Node {
+    home: Home,
+    flags: Config,
+    key: DeviceKey,
+    enrolment: Option<Enrolment>,
+    registry: Registry,
+    reporter: Reporter,
+    lock: Option<FileLock>,
+}
+
+/// What pairing achieved.
+#[derive(Debug)]
+pub struct Paired {
+    pub endpoint: Endpoint,
+    pub commands: Vec<String>,
+}
+
+impl Node {
+    /// Reads the config under `flags`, and makes the identity if this is the first time.
+    pub fn new(
+        home: &Home,
+        flags: Config,
+        enrolment: Option<Enrolment>,
+    ) -> Result<Self, NodeError> {
+        let config = flags.over_file(home)?;
+        config.gateway(home)?;
+        let registry = registry(&config, home)?;
+        let key = identity::load_or_create(home, config.key_store.unwrap_or_default())?.key;
+        let reporter = Reporter::new(key.id());
+        Ok(Self { home: home.clone(), flags, key, enrolment, registry, reporter, lock: None })
+    }
+
+    pub fn device_id(&self) -> &str {
+        self.key.id()
+    }
+
+    pub fn watch_status(&self) -> watch::Receiver<Status> {
+        self.reporter.subscribe()
+    }
+
+    /// Makes this the home's one node. [`Node::run`] does so, if it has not been done.
+    pub fn claim_home(&mut self) -> Result<(), NodeError> {
+        if self.lock.is_none() {
+            let folder = self.home.state_dir();
+            let lock = FileLock::try_take(&folder.join("agent.lock"))?;
+            self.lock = Some(lock.ok_or_else(|| NodeError::HomeInUse(folder.into()))?);
+        }
+        Ok(())
+    }
+
+    /// Dials `url` whatever the settings say.
+    pub fn aim_at(&mut self, url: String) {
+        self.flags = std::mem::take(&mut self.flags).aimed_at(url);
+    }
+
+    /// Serves until `stop` ends. Once it has started, nothing that a gateway does ends it.
+    pub async fn run(mut self, stop: impl Future<Output = ()>) -> Result<(), NodeError> {
+        self.claim_home()?;
+        let Self { home, flags, key, enrolment, registry, reporter, lock: _lock } = self;
+        let folder = home.state_dir();
+        let listener = Listener::bind(folder).map_err(FileError::on("listen in", folder))?;
+        let mut wake = WakeWatch::start().map_err(NodeError::WakeWatch)?;
+        tracing::info!("node {} starts", key.id());
+        let dispatcher = Dispatcher::new(registry, &home);
+        let mut connector = Connector::new(home, flags, key, enrolment);
+        let stir = Notify::new();
+        let stir_on_waking = async {
+            loop {
+                wake.woke().await;
+                stir.notify_one();
+            }
+        };
+        supervisor::ready();
+        tokio::select! {
+            never = stay_connected(&mut connector, &dispatcher, &reporter, &stir) => match never {},
+            never = status::answer_questions(reporter.subscribe(), listener, &stir) => match never {},
+            never = supervisor::feed_watchdog() => match never {},
+            never = stir_on_waking => never,
+            () = stop => {}
+        }
+        supervisor::stopping();
+        dispatcher.stop().await;
+        tracing::info!("stopped");
+        Ok(())
+    }
+
+    /// Connects once, stores the token and the settings, and leaves. It waits for an operator where
+    /// one is needed. A failure saves nothing.
+    pub async fn pair(self) -> Result<Paired, NodeError> {
+        let Self { home, flags, key, enrolment, registry, reporter, .. } = self;
+        let mut connector = Connector::new(home.clone(), flags.clone(), key, enrolment);
+        let mut deadline = Instant::now() + PAIRING_PATIENCE;
+        let mut has_waited_for_approval = false;
+        loop {
+            let declaration = registry.declaration();
+            let commands = declaration.commands.clone();
+            match connector.attempt(declaration).await {
+                Attempt::Admitted(admitted) => {
+                    admitted.connection.client.close().await;
+                    admitted.save_error.map_or_else(|| flags.save(&home), Err)?;
+                    return Ok(Paired { endpoint: admitted.endpoint, commands });
+                }
+                Attempt::Refused(Refused { failure, endpoint, has_fallback, .. }) => {
+                    let now = Instant::now();
+                    let is_waiting = failure.kind == FailureKind::AwaitingApproval;
+                    if is_waiting && !std::mem::replace(&mut has_waited_for_approval, true) {
+                        deadline = now + APPROVAL_PATIENCE;
+                    }
+                    let delay =
+                        connector.retry.after_failure(failure.kind, failure.retry_after, now);
+                    let may_pass = is_waiting || failure.kind == FailureKind::Unreachable;
+                    if !(has_fallback || may_pass && now + delay < deadline) {
+                        let status = Status::of_failure(endpoint.as_ref(), &failure);
+                        return Err(NodeError::NotPaired(status.summary()));
+                    }
+                    if failure.kind != FailureKind::Unreachable {
+                        reporter.failed(endpoint.as_ref(), &failure);
+                    }
+                    tokio::time::sleep(delay).await;
+                }
+                Attempt::HeldBack => {
+                    return Err(NodeError::NotPaired(reporter.subscribe().borrow().summary()));
+                }
+            }
+        }
+    }
+}
+
+fn registry(config: &Config, home: &Home) -> Result<Registry, NodeError> {
+    let mut registry = Registry::default();
+    system::register(&mut registry, config.exec.unwrap_or_default(), home);
+    devices::register(&mut registry, &config.devices(), home);
+    if let Some(wanted) = config.commands.as_deref().filter(|wanted| !wanted.is_empty()) {
+        let served = registry.declaration().commands;
+        let (known, unknown): (Vec<_>, Vec<_>) =
+            wanted.iter().partition(|name| served.contains(name));
+        if known.is_empty() {
+            return Err(NodeError::NoCommands(served.join(", ")));
+        }
+        for name in unknown {
+            tracing::warn!(
+                "`commands` names {name}, which this node does not serve; check --exec and --enable"
+            );
+        }
+        registry.keep_only(wanted);
+    }
+    Ok(registry)
+}
+
+async fn stay_connected(
+    connector: &mut Connector,
+    dispatcher: &Arc<Dispatcher>,
+    reporter: &Reporter,
+    stir: &Notify,
+) -> Infallible {
+    let mut was_rotated = false;
+    loop {
+        let delay = match connector.attempt(dispatcher.declaration()).await {
+            Attempt::Admitted(admitted) => {
+                if let Some(error) = &admitted.save_error {
+                    tracing::error!("the pairing is kept in memory only: {error}");
+                }
+                let (endpoint, began) = (admitted.endpoint.clone(), Instant::now());
+                reporter.connected(&endpoint, admitted.connection.hello.protocol);
+                let ended = session::serve(*admitted, dispatcher, reporter, stir).await;
+                reporter.link_ended(&endpoint, &ended.why);
+                was_rotated = matches!(&ended.why, LinkEnd::Closed { reason, .. } if reason.contains("rotated"));
+                connector.retry.after_link(began.elapsed(), ended.was_used, Instant::now())
+            }
+            Attempt::Refused(refused) => {
+                if has_lost_pairing(&refused, was_rotated) {
+                    dispatcher.cancel_all();
+                }
+                let Refused { failure, endpoint, has_fallback, .. } = refused;
+                if has_fallback {
+                    tracing::info!("{}; trying the next credential", failure.cause);
+                } else {
+                    reporter.failed(endpoint.as_ref(), &failure);
+                }
+                connector.retry.after_failure(failure.kind, failure.retry_after, Instant::now())
+            }
+            Attempt::HeldBack => REREAD_CREDENTIALS,
+        };
+        if tokio::time::timeout(delay, stir.notified()).await.is_ok() {
+            connector.retry.start_afresh();
+        }
+    }
+}
+
+/// A revoked token and a rotated one are refused alike, so only the gateway's word that it was a
+/// rotation, with another way back in, lets the running commands live.
+fn has_lost_pairing(refused: &Refused, was_rotated: bool) -> bool {
+    match refused.failure.kind {
+        FailureKind::AwaitingApproval => true,
+        FailureKind::CredentialRejected => {
+            !refused.has_fallback || (refused.was_device_token && !was_rotated)
+        }
+        _ => false,
+    }
+}

@@ -1,0 +1,101 @@
+//! What the agent is doing and why: for its log, for systemd, and for `chela status`.
+
+mod channel;
+mod reporter;
+
+pub(crate) use channel::answer_questions;
+pub use channel::{ask, retry_now};
+use chela_client::Endpoint;
+pub(crate) use reporter::Reporter;
+use serde::{Deserialize, Serialize};
+
+use crate::link::failure::{Failure, FailureKind};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum State {
+    Connecting,
+    Connected,
+    AwaitingApproval,
+    /// The gateway is out of reach.
+    Offline,
+    /// The gateway does not accept the node's credentials.
+    Rejected,
+    /// A setting, a certificate or a version has to change.
+    Blocked,
+    NotRunning,
+    NotResponding,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct Status {
+    pub state: State,
+    pub cause: Option<String>,
+    pub next_step: Option<String>,
+    /// The pairing request, of either stage, that waits for an operator.
+    pub request_id: Option<String>,
+    pub commands_await_approval: bool,
+    pub gateway: Option<String>,
+    pub protocol: Option<u32>,
+    pub device_id: Option<String>,
+    pub pid: Option<u32>,
+    /// When the state was entered.
+    pub since_ms: Option<u64>,
+}
+
+impl Status {
+    fn new(state: State) -> Self {
+        Self {
+            state,
+            cause: None,
+            next_step: None,
+            request_id: None,
+            commands_await_approval: false,
+            gateway: None,
+            protocol: None,
+            device_id: None,
+            pid: None,
+            since_ms: None,
+        }
+    }
+
+    fn because(self, cause: impl Into<String>, next_step: impl Into<String>) -> Self {
+        Self { cause: Some(cause.into()), next_step: Some(next_step.into()), ..self }
+    }
+
+    pub(crate) fn of_failure(endpoint: Option<&Endpoint>, failure: &Failure) -> Self {
+        let state = match failure.kind {
+            FailureKind::Unreachable => State::Offline,
+            FailureKind::AwaitingApproval => State::AwaitingApproval,
+            FailureKind::CredentialRejected | FailureKind::LockedOut => State::Rejected,
+            FailureKind::Blocked => State::Blocked,
+        };
+        let (request_id, gateway) = (failure.request_id.clone(), endpoint.map(Endpoint::to_string));
+        Self { request_id, gateway, ..Self::new(state) }.because(&failure.cause, &failure.next_step)
+    }
+
+    /// The state in a few words.
+    pub fn headline(&self) -> String {
+        let gateway = self.gateway.as_deref().unwrap_or("the gateway");
+        match self.state {
+            State::Connecting => format!("connecting to {gateway}"),
+            State::Connected => format!("connected to {gateway}"),
+            State::AwaitingApproval => format!("waiting for approval at {gateway}"),
+            State::Offline => format!("cannot reach {gateway}"),
+            State::Rejected => format!("rejected by {gateway}"),
+            State::Blocked => format!("cannot use {gateway}"),
+            State::NotRunning => "not running".into(),
+            State::NotResponding => "not responding".into(),
+        }
+    }
+
+    /// State, cause and next step on one line.
+    pub fn summary(&self) -> String {
+        let cause = self.cause.as_ref().map(|cause| format!(": {cause}")).unwrap_or_default();
+        let step = self.next_step.as_ref().map(|step| format!("; {step}")).unwrap_or_default();
+        format!("{}{cause}{step}", self.headline())
+    }
+}
