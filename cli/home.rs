@@ -2,17 +2,64 @@
 
 use std::path::PathBuf;
 
-use chela_host::Home;
+use anyhow::bail;
+use chela_host::{Home, facts};
+pub use chela_service::Role;
+use chela_service::{Definition, Service};
+
+use crate::output::printable;
 
 #[derive(clap::Args)]
 pub struct HomeChoice {
-    /// Keep config and state in this folder
+    /// Keep config and state in this folder [default: an installed service's, else your own]
     #[arg(long = "home", env = "CHELA_HOME", global = true, value_name = "DIR")]
     pub named: Option<PathBuf>,
 }
 
 impl HomeChoice {
+    /// The node's home: the one named, else the installed service's, else the user's own.
     pub fn resolve(&self) -> anyhow::Result<Home> {
+        self.or_of(self.installed(Role::Node)?)
+    }
+
+    /// The home for an operator's commands: that of a gateway on this machine, if there is one.
+    pub fn resolve_for_operator(&self) -> anyhow::Result<Home> {
+        // An operator's key stays out of a node's home, where the node's commands could read it,
+        // unless the gateway is in there too.
+        let has_gateway = |node: &Definition| node.home().is_ok_and(|h| h.gateway_dir().exists());
+        match self.installed(Role::Gateway)? {
+            None => self.or_of(self.installed(Role::Node)?.filter(has_gateway)),
+            gateway => self.or_of(gateway),
+        }
+    }
+
+    /// The home for `chela run` or `chela gateway`. Root is kept out of a service's home: the
+    /// service's user can edit those settings, and could not open the files that root would leave.
+    pub fn resolve_to_run(&self, role: Role) -> anyhow::Result<Home> {
+        match self.installed(role)? {
+            Some(service) if facts::is_root() && !service.runs_as_caller() => bail!(
+                "this machine has that as a service already; start it with `chela service start{}`, \
+                 or give another one its own folder with --home",
+                crate::service::role_flag(role)
+            ),
+            service => self.or_of(service.filter(Definition::runs_as_caller)),
+        }
+    }
+
+    fn installed(&self, role: Role) -> anyhow::Result<Option<Definition>> {
+        let found = if self.named.is_some() { None } else { Service::find(role)? };
+        Ok(found.map(|(_, definition)| definition))
+    }
+
+    fn or_of(&self, service: Option<Definition>) -> anyhow::Result<Home> {
+        if let Some(service) = service {
+            let home = service.home()?;
+            if facts::is_root() || service.runs_as_caller() {
+                return Ok(home);
+            }
+            let folder = home.state_dir().to_string_lossy();
+            note!("note: using your own home; for the service's, {}, use sudo", printable(&folder));
+        }
         Ok(self.named.as_ref().map_or_else(Home::of_user, |folder| Ok(Home::at(folder)))?)
     }
 }

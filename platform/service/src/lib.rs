@@ -1,1 +1,20 @@
 //! Installs and controls chela under systemd and launchd.
+
+mod account;
+mod contents;
+mod definition;
+mod error;
+mod install;
+mod launchd;
+mod manager;
+mod service;
+mod systemd;
+mod template;
+mod tool;
+mod undo;
+
+pub use definition::{Choices, Definition, Devices, Role, Scope};
+pub use error::Error;
+pub use install::Install;
+pub use manager::{Kind, State};
+pub use service::Service;

@@ -1,0 +1,172 @@
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::{bail, ensure};
+use chela_service::{Choices, Definition, Kind, Role, Scope, Service, State};
+use serde::Serialize;
+
+use super::{command_line, role_flag, shown};
+use crate::home::HomeChoice;
+use crate::output::{print_json, printable};
+
+/// As `systemctl status` has them.
+const EXIT_NOT_RUNNING: u8 = 3;
+const EXIT_NOT_INSTALLED: u8 = 4;
+
+#[derive(clap::Args)]
+pub struct LogArgs {
+    /// How many of the last lines to show
+    #[arg(long, short = 'n', default_value_t = 50)]
+    lines: u32,
+    /// Go on showing new lines
+    #[arg(long, short)]
+    follow: bool,
+    /// Print each line as a JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Serialize)]
+struct Status {
+    installed: bool,
+    manager: Kind,
+    scope: Scope,
+    file: PathBuf,
+    home: PathBuf,
+    user: Option<String>,
+    #[serde(flatten)]
+    state: State,
+}
+
+fn find(role: Role) -> anyhow::Result<Option<(Service, Definition)>> {
+    Service::of_caller(role)?;
+    Ok(Service::find(role)?)
+}
+
+fn not_installed(role: Role) -> String {
+    let whose = match Scope::of_caller() {
+        Scope::System => "no system service is installed (a user's own shows only without sudo)",
+        Scope::User => "no service is installed",
+    };
+    format!("{whose}; install one with `chela service install{}`", role_flag(role))
+}
+
+/// The installed service, if the caller may do `action` to it.
+fn controlled(role: Role, action: &str) -> anyhow::Result<Service> {
+    let Some((service, _)) = find(role)? else { bail!(not_installed(role)) };
+    let as_root = command_line(service, action);
+    ensure!(service.scope == Scope::of_caller(), "this is a system service; run `{as_root}`");
+    Ok(service)
+}
+
+pub fn start(role: Role) -> anyhow::Result<()> {
+    controlled(role, "start")?.start()?;
+    note!("started");
+    Ok(())
+}
+
+pub fn stop(role: Role) -> anyhow::Result<()> {
+    controlled(role, "stop")?.stop()?;
+    note!("stopped");
+    Ok(())
+}
+
+pub fn restart(role: Role) -> anyhow::Result<()> {
+    let service = controlled(role, "restart")?;
+    service.stop()?;
+    service.start()?;
+    note!("restarted");
+    Ok(())
+}
+
+pub fn uninstall(role: Role, purge: bool, home: &HomeChoice) -> anyhow::Result<()> {
+    let service = Service::of_caller(role)?;
+    let home = match find(role)? {
+        Some((_, definition)) => {
+            let home = definition.home()?;
+            controlled(role, "uninstall")?.uninstall()?;
+            note!("stopped and removed the service");
+            home
+        }
+        None => {
+            note!("no service is installed");
+            let choices = Choices { home: home.named.clone(), ..Choices::default() };
+            Definition::plan(service.kind, role, service.scope, choices, None)?.home()?
+        }
+    };
+    let folder = shown(home.state_dir());
+    if !home.state_dir().exists() {
+        return Ok(());
+    }
+    if !purge {
+        note!("its identity stays in {folder}; add --purge to delete it");
+        return Ok(());
+    }
+    let left = service.purge(&home)?;
+    note!("deleted its identity and data in {folder}");
+    for path in left {
+        note!("left {}, which is not this service's alone", shown(&path));
+    }
+    Ok(())
+}
+
+pub fn status(role: Role, json: bool) -> anyhow::Result<ExitCode> {
+    let Some((service, definition)) = find(role)? else {
+        if json {
+            print_json(&serde_json::json!({ "installed": false, "running": false }))?;
+        } else {
+            say!("{}", not_installed(role));
+        }
+        return Ok(EXIT_NOT_INSTALLED.into());
+    };
+    let status = Status {
+        installed: true,
+        manager: service.kind,
+        scope: service.scope,
+        file: service.file()?,
+        home: definition.home()?.state_dir().into(),
+        user: definition.user,
+        state: service.state()?,
+    };
+    if json {
+        print_json(&status)?;
+    } else {
+        print_status(&status);
+    }
+    Ok(if status.state.running { ExitCode::SUCCESS } else { EXIT_NOT_RUNNING.into() })
+}
+
+fn print_status(Status { file, home, user, state, .. }: &Status) {
+    let at_boot = match (&state.boot_fix, state.starts_at_boot) {
+        (Some(fix), _) => format!("no; run: {fix}"),
+        (None, true) => "yes".into(),
+        (None, false) => "no, at login".into(),
+    };
+    let rows = [
+        ("state", Some(state.state.clone())),
+        ("status", state.status.clone()),
+        ("pid", state.pid.map(|pid| pid.to_string())),
+        ("restarts", state.restarts.map(|count| count.to_string())),
+        ("at boot", Some(at_boot)),
+        ("user", user.clone()),
+        ("home", Some(shown(home))),
+        ("file", Some(shown(file))),
+    ];
+    for (name, value) in rows {
+        if let Some(value) = value {
+            say!("{name:<9} {}", printable(&value));
+        }
+    }
+}
+
+pub fn logs(role: Role, args: &LogArgs) -> anyhow::Result<()> {
+    let Some((service, _)) = find(role)? else { bail!(not_installed(role)) };
+    let mut print = |line: &str| {
+        if args.json {
+            say!("{}", serde_json::json!({ "line": line }));
+        } else {
+            say!("{}", printable(line));
+        }
+    };
+    Ok(service.read_log(args.lines, args.follow, &mut print)?)
+}

@@ -1,0 +1,160 @@
+use std::path::Path;
+
+use anyhow::{Context, bail, ensure};
+use chela_agent::{Config, identity};
+use chela_capabilities::devices::Device;
+use chela_host::{Home, files, local_gateway, settings};
+use chela_protocol::Secret;
+use chela_service::{Choices, Definition, Devices, Install, Role, Scope, Service};
+use clap::Parser;
+
+use super::{command_line, shown};
+use crate::device::settings::NodeArgs;
+use crate::home::HomeChoice;
+use crate::output::printable;
+
+/// These can hold a password, so they are not written into a service's file.
+const NOT_PASSED_ON: [&str; 4] = ["HTTPS_PROXY", "https_proxy", "ALL_PROXY", "all_proxy"];
+
+#[derive(clap::Args, Debug, Clone, Default)]
+pub struct InstallArgs {
+    /// Run the system service as this user [default: a dedicated one, made if need be]
+    #[arg(long, value_name = "NAME")]
+    pub user: Option<String>,
+}
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    service: InstallArgs,
+    /// With --gateway: the options for `chela gateway`
+    #[arg(last = true, value_name = "GATEWAY OPTIONS")]
+    gateway_options: Vec<String>,
+    #[command(flatten)]
+    settings: NodeArgs,
+}
+
+pub fn run(args: &Args, role: Role, home: &HomeChoice) -> anyhow::Result<()> {
+    let mut flags = args.settings.to_config();
+    if role == Role::Gateway {
+        return install_gateway(args, flags, home);
+    }
+    ensure!(args.gateway_options.is_empty(), "options after `--` are the gateway's; add --gateway");
+    // A system service gets the token itself, since such a file is seldom its user's to read.
+    if Scope::of_caller() == Scope::System {
+        read_token_file(&mut flags)?;
+    }
+    install_node(&args.service, home, |home| Ok(flags.save(home)?))
+}
+
+/// Installs and starts the node's service, after `prepare` has filled its home. When any step
+/// fails, `prepare` too, all of them are taken back.
+pub fn install_node(
+    args: &InstallArgs,
+    home: &HomeChoice,
+    prepare: impl FnOnce(&Home) -> anyhow::Result<()>,
+) -> anyhow::Result<()> {
+    let install = begin(Role::Node, args, home, Vec::new())?;
+    prepare(install.home())?;
+    // A service starts before any login has unlocked a keyring.
+    identity::load_or_create(install.home(), identity::KeyStoreChoice::File)?;
+    identity::move_key_to_file(install.home())?;
+
+    let config = Config::load(install.home())?;
+    let devices = devices(config.enable.as_deref());
+    let reads: Vec<&Path> = config.token_file.iter().chain(&config.ca_file).map(|p| &**p).collect();
+    let (service, definition) = install.finish(devices, &reads)?;
+    report(service, &definition)?;
+    if devices.screen && service.scope == Scope::System {
+        note!("warning: a system service cannot see a desktop; for the screen, install without sudo");
+    }
+    if let Some(name) = NOT_PASSED_ON.iter().find(|name| std::env::var_os(name).is_some()) {
+        note!("warning: {name} is not passed on; set it in the service's environment if it is needed");
+    }
+    Ok(())
+}
+
+fn install_gateway(args: &Args, mut flags: Config, home: &HomeChoice) -> anyhow::Result<()> {
+    let for_a_node = flags.host.is_some() || flags.commands.is_some() || flags.node_id.is_some();
+    ensure!(!for_a_node, "that is a node's setting; put the options of `chela gateway` after `--`");
+    let port = flags.port.map(|port| format!("--port={port}"));
+    let tls = (flags.tls == Some(true)).then(|| "--tls".to_owned());
+    let options: Vec<_> = port.into_iter().chain(tls).chain(args.gateway_options.clone()).collect();
+    check_gateway_options(&options)?;
+    read_token_file(&mut flags)?;
+
+    let install = begin(Role::Gateway, &args.service, home, options)?;
+    if let Some(token) = &flags.token {
+        let line = format!("{}\n", token.expose().trim());
+        files::write_private(&local_gateway::token_file(install.home()), line.as_bytes())?;
+    }
+    let (service, definition) = install.finish(Devices::default(), &[])?;
+    report(service, &definition)?;
+    if flags.password.is_some() {
+        note!("warning: OPENCLAW_GATEWAY_PASSWORD is not passed on; the service uses a token");
+    }
+    Ok(())
+}
+
+/// These go into the service's file and its argv, which every user can read.
+pub fn check_gateway_options(options: &[String]) -> anyhow::Result<()> {
+    for option in options {
+        if let Some(name @ ("--token" | "--password" | "--home")) = option.split('=').next() {
+            bail!("{name} cannot stand after `--`; give --token-file or --home before it");
+        }
+    }
+    let words = ["chela", "gateway"].into_iter().chain(options.iter().map(String::as_str));
+    crate::args::Cli::try_parse_from(words).map(drop).map_err(|error| {
+        let text = error.to_string();
+        let problem = text.lines().next().unwrap_or_default().trim_start_matches("error: ");
+        anyhow::anyhow!("{problem}; see `chela gateway --help`")
+    })
+}
+
+fn read_token_file(flags: &mut Config) -> anyhow::Result<()> {
+    let Some(file) = flags.token_file.take() else { return Ok(()) };
+    let token = settings::read_text(&file)?.filter(|text| !text.trim().is_empty());
+    let lacking = || format!("the token file {} is missing or empty", file.display());
+    flags.token = Some(Secret::new(token.with_context(lacking)?));
+    Ok(())
+}
+
+fn begin(
+    role: Role,
+    InstallArgs { user }: &InstallArgs,
+    home: &HomeChoice,
+    args: Vec<String>,
+) -> anyhow::Result<Install> {
+    let choices = Choices { home: home.named.clone(), user: user.clone(), args };
+    let mut install = Install::begin(role, choices)?;
+    if let Some(earlier) = install.earlier_home() {
+        note!("moving the settings and keys in {} to the service", shown(earlier.state_dir()));
+        if role == Role::Node && identity::file(&earlier).exists() {
+            identity::move_key_to_file(&earlier)?;
+        }
+        install.adopt(earlier)?;
+    }
+    Ok(install)
+}
+
+pub fn devices(enabled: Option<&[Device]>) -> Devices {
+    let on = |device| enabled.unwrap_or_default().contains(&device);
+    Devices { camera: on(Device::Camera), microphone: on(Device::Mic), screen: on(Device::Screen) }
+}
+
+fn report(service: Service, definition: &Definition) -> anyhow::Result<()> {
+    let user = definition.user.as_deref().map(|user| format!(" as {}", printable(user)));
+    note!("installed {} and started it{}", shown(&service.file()?), user.unwrap_or_default());
+    note!("its home is {}", shown(definition.home()?.state_dir()));
+    if std::env::current_exe().is_ok_and(|original| original != definition.program) {
+        note!(
+            "that user cannot reach this program, so it runs the copy {}; install again after an upgrade",
+            shown(&definition.program)
+        );
+    }
+    if let Some(fix) = service.state()?.boot_fix {
+        note!("warning: it runs only while you are logged in; to start it at boot, run: {fix}");
+    }
+    note!("see how it is doing with: {}", command_line(service, "status"));
+    Ok(())
+}

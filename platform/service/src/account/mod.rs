@@ -1,0 +1,24 @@
+//! Users and groups, and handing folders to them.
+
+use std::path::PathBuf;
+
+cfg_select! {
+    unix => {
+        mod unix;
+        pub use unix::{current_uid, group_exists, owner_of};
+    }
+    _ => {
+        mod other;
+        pub use other::{current_uid, group_exists, owner_of};
+    }
+}
+
+#[derive(Debug, Clone)]
+#[cfg_attr(not(unix), allow(dead_code))]
+pub struct Account {
+    pub name: String,
+    pub uid: u32,
+    gid: u32,
+    /// The user's home folder, where a node's commands start.
+    pub folder: PathBuf,
+}

@@ -1,0 +1,231 @@
+//! What a service runs, as whom and where, in terms that both service managers share.
+
+use std::collections::BTreeMap;
+use std::env;
+use std::path::{Path, PathBuf};
+
+use chela_host::Home;
+use chela_host::files::FileError;
+use serde::{Deserialize, Serialize};
+
+use crate::error::{Error, Result};
+use crate::{Kind, account};
+
+/// A unit or plist carries its own definition on a line with this mark, so that finding a
+/// service's home takes one read and no second file can disagree with it.
+const MARK: &str = "chela-service: ";
+const VERSION: u32 = 1;
+
+/// The only variables that go into a service file. None of them can hold a secret.
+const KEPT: [&str; 4] = ["PATH", "LANG", "SSL_CERT_FILE", "SSL_CERT_DIR"];
+const KEPT_FOR_HOME: [&str; 2] = ["XDG_CONFIG_HOME", "XDG_STATE_HOME"];
+const KEPT_FOR_SCREEN: [&str; 4] =
+    ["DISPLAY", "WAYLAND_DISPLAY", "XDG_CURRENT_DESKTOP", "XDG_SESSION_TYPE"];
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Role {
+    Node,
+    Gateway,
+}
+
+impl Role {
+    /// The chela command that the service runs.
+    pub fn command(self) -> &'static str {
+        match self {
+            Self::Node => "run",
+            Self::Gateway => "gateway",
+        }
+    }
+
+    /// Names the unit, the dedicated user and the system folder. The two roles share none of
+    /// them, so a command that a node runs cannot read the gateway's token.
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Node => "chela",
+            Self::Gateway => "chela-gateway",
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Scope {
+    User,
+    System,
+}
+
+/// The enabled devices that need something of the service.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Devices {
+    pub camera: bool,
+    pub microphone: bool,
+    pub screen: bool,
+}
+
+impl Devices {
+    /// The groups that open these devices, of those that this machine has.
+    pub fn groups(self) -> Vec<String> {
+        let wanted = [(self.camera, "video"), (self.microphone, "audio")];
+        let wanted = wanted.into_iter().filter(|&(on, group)| on && account::group_exists(group));
+        wanted.map(|(_, group)| group.to_owned()).collect()
+    }
+}
+
+/// What the installer asked for. What is left open stays as in the installed service, if any.
+#[derive(Debug, Clone, Default)]
+pub struct Choices {
+    pub home: Option<PathBuf>,
+    pub user: Option<String>,
+    pub args: Vec<String>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Definition {
+    version: u32,
+    pub role: Role,
+    pub scope: Scope,
+    pub program: PathBuf,
+    /// `None` stands for the user's usual folders.
+    pub(crate) home: Option<PathBuf>,
+    pub(crate) args: Vec<String>,
+    /// Set for a system service.
+    pub user: Option<String>,
+    pub groups: Vec<String>,
+    #[serde(skip)]
+    pub(crate) environment: BTreeMap<&'static str, String>,
+}
+
+impl Definition {
+    /// The service that this program would install, with this process's PATH.
+    pub fn plan(
+        kind: Kind,
+        role: Role,
+        scope: Scope,
+        choices: Choices,
+        installed: Option<Self>,
+    ) -> Result<Self> {
+        let (old_home, old_user, old_args) =
+            installed.map(|old| (old.home, old.user, old.args)).unwrap_or_default();
+        let mut home = choices.home.map(|named| Home::at(named).state_dir().into()).or(old_home);
+        let mut user = choices.user.or(old_user);
+        if scope == Scope::System {
+            home.get_or_insert_with(|| kind.manager().system_folder(role.name()));
+            user.get_or_insert_with(|| kind.manager().dedicated_user(role));
+        }
+        let program = env::current_exe().map_err(FileError::on("find", Path::new("chela")))?;
+        let args = if choices.args.is_empty() { old_args } else { choices.args };
+        let (groups, environment) = Default::default();
+        let mut definition =
+            Self { version: VERSION, role, scope, program, home, args, user, groups, environment };
+        definition.keep_variables(&KEPT);
+        if definition.home.is_none() {
+            definition.keep_variables(&KEPT_FOR_HOME);
+        }
+        Ok(definition)
+    }
+
+    /// Adds what the service needs to reach `devices`.
+    pub fn allow(&mut self, devices: Devices) {
+        match self.scope {
+            Scope::System => self.groups = devices.groups(),
+            Scope::User if devices.screen => self.keep_variables(&KEPT_FOR_SCREEN),
+            Scope::User => {}
+        }
+    }
+
+    fn keep_variables(&mut self, names: &[&'static str]) {
+        let set = names.iter().filter_map(|&name| Some((name, env::var(name).ok()?)));
+        self.environment.extend(set.filter(|(_, value)| !value.is_empty()));
+    }
+
+    pub fn home(&self) -> Result<Home> {
+        Ok(self.home.as_ref().map_or_else(Home::of_user, |folder| Ok(Home::at(folder)))?)
+    }
+
+    /// The program and its arguments.
+    pub fn command(&self) -> Result<Vec<&str>> {
+        let mut words = vec![text_of(&self.program)?, self.role.command()];
+        if let Some(home) = &self.home {
+            words.extend(["--home", text_of(home)?]);
+        }
+        words.extend(self.args.iter().map(String::as_str));
+        Ok(words)
+    }
+
+    /// The line to put into a comment of the service's file.
+    pub(crate) fn record(&self) -> Result<String> {
+        let json = serde_json::to_string(self)
+            .map_err(|_| Error::Unwritable(format!("{self:?}"), "a path is not UTF-8"))?;
+        // An XML comment may not hold two hyphens in a row.
+        Ok(format!("{MARK}{}", json.replace("--", r"\u002d\u002d")))
+    }
+
+    /// Reads back what `record` put into the file at `path`.
+    pub(crate) fn from_file(path: &Path, text: &str) -> Result<Self> {
+        #[derive(Deserialize)]
+        struct Versioned {
+            version: u32,
+        }
+        let json = text.lines().find_map(|line| line.trim_start_matches("# ").strip_prefix(MARK));
+        let json = json.ok_or_else(|| Error::Foreign(path.into()))?;
+        let damaged = |cause| Error::Damaged { path: path.into(), cause };
+        match serde_json::from_str(json).map_err(damaged)? {
+            Versioned { version: ..=VERSION } => serde_json::from_str(json).map_err(damaged),
+            Versioned { version } => Err(Error::Newer { path: path.into(), version }),
+        }
+    }
+}
+
+pub(crate) fn text_of(path: &Path) -> Result<&str> {
+    path.to_str().ok_or_else(|| Error::Unwritable(path.display().to_string(), "it is not UTF-8"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const VERSION_1: &str = include_str!("../fixtures/chela-gateway-v1.service");
+
+    fn read(text: &str) -> Result<Definition> {
+        Definition::from_file(Path::new("x.service"), text)
+    }
+
+    fn plan(choices: Choices, installed: Option<Definition>) -> Definition {
+        Definition::plan(Kind::Systemd, Role::Gateway, Scope::System, choices, installed).unwrap()
+    }
+
+    #[test]
+    fn a_version_1_unit_is_read() {
+        let definition = read(VERSION_1).unwrap();
+        let command = ["/usr/bin/chela", "gateway", "--home", "/srv/a b", "--port", "443"];
+        assert_eq!(definition.command().unwrap(), command);
+        assert_eq!(definition.user.as_deref(), Some("hub"));
+    }
+
+    #[test]
+    fn newer_damaged_and_foreign_files_are_told_apart() {
+        let newer = read(r#"# chela-service: {"version":2}"#).unwrap_err();
+        assert!(newer.to_string().contains("newer chela (format 2)"), "{newer}");
+        assert!(matches!(read(r#"# chela-service: {"version":1"#), Err(Error::Damaged { .. })));
+        assert!(matches!(read("[Service]\nExecStart=/bin/chela run"), Err(Error::Foreign(_))));
+    }
+
+    #[test]
+    fn both_kinds_of_file_give_their_definition_back() {
+        let home = Some(r#"/a---b/--> "c" \ 100% $d & <e>"#.into());
+        let planned = plan(Choices { home, args: vec!["--tls".into()], user: None }, None);
+        for kind in [Kind::Systemd, Kind::Launchd] {
+            let back = read(&kind.render(&planned).unwrap()).unwrap();
+            assert_eq!(back.command().unwrap(), planned.command().unwrap());
+        }
+    }
+
+    #[test]
+    fn a_second_install_keeps_what_it_does_not_name() {
+        let choices = Choices { user: Some("other".into()), ..Choices::default() };
+        let planned = plan(choices, Some(read(VERSION_1).unwrap()));
+        assert_eq!(planned.command().unwrap()[2..], ["--home", "/srv/a b", "--port", "443"]);
+        assert_eq!(planned.user.as_deref(), Some("other"));
+    }
+}

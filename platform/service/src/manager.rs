@@ -1,0 +1,82 @@
+//! What chela asks of a service manager.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use serde::Serialize;
+
+use crate::account::Account;
+use crate::error::Result;
+use crate::undo::Undo;
+use crate::{Definition, Role, Service, launchd::Launchd, systemd::Systemd};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Kind {
+    Systemd,
+    Launchd,
+}
+
+impl Kind {
+    /// This system's manager, if chela supports it.
+    pub const NATIVE: Option<Self> = cfg_select! {
+        target_os = "linux" => Some(Self::Systemd),
+        target_os = "macos" => Some(Self::Launchd),
+        _ => None,
+    };
+
+    /// The text of the unit or plist. It works on any system.
+    pub fn render(self, definition: &Definition) -> Result<String> {
+        self.manager().render(definition)
+    }
+
+    pub(crate) fn manager(self) -> &'static dyn Manager {
+        match self {
+            Self::Systemd => &Systemd,
+            Self::Launchd => &Launchd,
+        }
+    }
+}
+
+/// How a service is doing, as its manager sees it.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct State {
+    pub running: bool,
+    /// In the manager's own words.
+    pub state: String,
+    pub pid: Option<u32>,
+    /// The line that the service last reported.
+    pub status: Option<String>,
+    pub restarts: Option<u32>,
+    pub starts_at_boot: bool,
+    /// The command that makes it start at boot, where it could and does not.
+    pub boot_fix: Option<String>,
+}
+
+pub(crate) trait Manager {
+    fn render(&self, definition: &Definition) -> Result<String>;
+    /// The unit or plist that an install writes.
+    fn file(&self, service: Service) -> Result<PathBuf>;
+    /// Where a package's own definition shows once someone has enabled it.
+    fn packaged_file(&self, service: Service) -> Option<PathBuf>;
+    fn system_folder(&self, name: &str) -> PathBuf;
+    fn dedicated_user(&self, role: Role) -> String;
+    fn create_user(&self, name: &str, folder: &Path, undo: &mut Undo) -> Result<()>;
+
+    /// Fails when the manager is not running.
+    fn require(&self, service: Service) -> Result<()>;
+    /// Readies the manager for an install.
+    fn prepare(&self, service: Service, undo: &mut Undo) -> Result<()>;
+    /// Makes the service's file take effect, now and at boot.
+    fn enable(&self, service: Service, account: &Account, undo: &mut Undo) -> Result<()>;
+    /// Stops the service, and keeps it from starting at boot.
+    fn disable(&self, service: Service) -> Result<()>;
+    /// Has the manager notice that the service's file has gone or changed.
+    fn reload(&self, service: Service) -> Result<()>;
+    /// Returns once the service is up.
+    fn start(&self, service: Service) -> Result<()>;
+    fn stop(&self, service: Service) -> Result<()>;
+    fn state(&self, service: Service) -> Result<State>;
+    fn log_reader(&self, service: Service, lines: u32, follow: bool) -> Result<Command>;
+}

@@ -1,0 +1,136 @@
+//! One service of this machine: finding, controlling and removing it.
+
+use std::fs;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+
+use chela_host::files::FileError;
+use chela_host::{Home, facts, settings};
+
+use crate::account::{self, Account};
+use crate::error::{Error, Result};
+use crate::manager::Manager;
+use crate::{Definition, Kind, Role, Scope, State, contents, tool};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Service {
+    pub kind: Kind,
+    pub role: Role,
+    pub scope: Scope,
+}
+
+impl Scope {
+    /// Root installs system services, and anyone else their own.
+    pub fn of_caller() -> Self {
+        if facts::is_root() { Self::System } else { Self::User }
+    }
+}
+
+impl Service {
+    /// The service that the caller would install. It fails when no manager is running.
+    pub fn of_caller(role: Role) -> Result<Self> {
+        let kind = Kind::NATIVE.ok_or(Error::Unsupported(role))?;
+        let service = Self { kind, role, scope: Scope::of_caller() };
+        service.manager().require(service)?;
+        Ok(service)
+    }
+
+    /// The caller's own installed service, or else the system's. It runs no program, and opens
+    /// three files at most.
+    pub fn find(role: Role) -> Result<Option<(Self, Definition)>> {
+        let Some(kind) = Kind::NATIVE else { return Ok(None) };
+        let own = (Scope::of_caller() == Scope::User).then_some(Scope::User);
+        for scope in own.into_iter().chain([Scope::System]) {
+            let service = Self { kind, role, scope };
+            match service.definition() {
+                Ok(Some(definition)) => return Ok(Some((service, definition))),
+                Ok(None) | Err(Error::Foreign(_) | Error::NoHome(_)) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(None)
+    }
+
+    /// `None` means that it is not installed.
+    pub fn definition(self) -> Result<Option<Definition>> {
+        let file = self.file()?;
+        // A sandbox, or a HOME that is another user's, can hide the file: it is then not ours.
+        let seen = Some(file).filter(|file| file.exists());
+        let Some(file) = seen.or_else(|| self.manager().packaged_file(self)) else {
+            return Ok(None);
+        };
+        settings::read_text(&file)?.map(|text| Definition::from_file(&file, &text)).transpose()
+    }
+
+    /// The unit or plist.
+    pub fn file(self) -> Result<PathBuf> {
+        self.manager().file(self)
+    }
+
+    pub fn start(self) -> Result<()> {
+        self.manager().start(self).map_err(|cause| {
+            let mut log = Vec::new();
+            // The cause is worth reporting even when the log cannot be read.
+            let _ = self.read_log(10, false, &mut |line| log.push(line.to_owned()));
+            Error::DidNotStart { cause: cause.to_string(), log: log.join("\n") }
+        })
+    }
+
+    pub fn stop(self) -> Result<()> {
+        self.manager().stop(self)
+    }
+
+    pub fn state(self) -> Result<State> {
+        self.manager().state(self)
+    }
+
+    /// Hands over the last `lines` of the log, and with `follow` each later one.
+    pub fn read_log(self, lines: u32, follow: bool, on_line: &mut dyn FnMut(&str)) -> Result<()> {
+        tool::stream(&mut self.manager().log_reader(self, lines, follow)?, on_line)
+    }
+
+    /// Stops and removes the service. Its home and its user stay.
+    pub fn uninstall(self) -> Result<()> {
+        self.manager().disable(self)?;
+        remove_if_there(&self.file()?)?;
+        if self.scope == Scope::System {
+            let copy = self.program_copy();
+            remove_if_there(&copy)?;
+            // This fails while the other role's copy is there.
+            let _ = copy.parent().map(fs::remove_dir);
+        }
+        self.manager().reload(self)
+    }
+
+    /// Deletes this role's identity, tokens, settings and logs from `home`, and the folder if
+    /// nothing else is in it. Returns what is left.
+    pub fn purge(self, home: &Home) -> Result<Vec<PathBuf>> {
+        contents::remove(home, self.role)
+    }
+
+    /// Where a system service's program goes when its user cannot reach the original.
+    pub(crate) fn program_copy(self) -> PathBuf {
+        Path::new("/usr/local/lib/chela").join(self.role.name())
+    }
+
+    pub(crate) fn manager(self) -> &'static dyn Manager {
+        self.kind.manager()
+    }
+}
+
+impl Definition {
+    /// Whether the caller is the user that the service runs as.
+    pub fn runs_as_caller(&self) -> bool {
+        let Some(user) = &self.user else { return true };
+        matches!(Account::named(user), Ok(Some(account)) if account.uid == account::current_uid())
+    }
+}
+
+fn remove_if_there(path: &Path) -> Result<()> {
+    match fs::remove_file(path) {
+        Err(cause) if cause.kind() != ErrorKind::NotFound => {
+            Err(FileError::on("remove", path)(cause).into())
+        }
+        _ => Ok(()),
+    }
+}
