@@ -66,16 +66,22 @@ pub fn install_node(
     let (service, definition) = install.finish(devices, &reads)?;
     report(service, &definition)?;
     if devices.screen && service.scope == Scope::System {
-        note!("warning: a system service cannot see a desktop; for the screen, install without sudo");
+        note!(
+            "warning: a system service cannot see a desktop; for the screen, install without sudo"
+        );
     }
     if let Some(name) = NOT_PASSED_ON.iter().find(|name| std::env::var_os(name).is_some()) {
-        note!("warning: {name} is not passed on; set it in the service's environment if it is needed");
+        note!(
+            "warning: {name} is not passed on; set it in the service's environment if it is needed"
+        );
     }
     Ok(())
 }
 
 fn install_gateway(args: &Args, mut flags: Config, home: &HomeChoice) -> anyhow::Result<()> {
-    let for_a_node = flags.host.is_some() || flags.commands.is_some() || flags.node_id.is_some();
+    let names = flags.host.is_some() || flags.display_name.is_some() || flags.node_id.is_some();
+    let for_a_node =
+        names || flags.exec.is_some() || flags.enable.is_some() || flags.commands.is_some();
     ensure!(!for_a_node, "that is a node's setting; put the options of `chela gateway` after `--`");
     let port = flags.port.map(|port| format!("--port={port}"));
     let tls = (flags.tls == Some(true)).then(|| "--tls".to_owned());

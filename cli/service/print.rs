@@ -45,7 +45,8 @@ pub fn run(args: Args, role: Role, home: &HomeChoice) -> anyhow::Result<()> {
     check_gateway_options(&options)?;
 
     let user = args.service.user;
-    let scope = args.scope.or(user.as_ref().map(|_| Scope::System)).unwrap_or_else(Scope::of_caller);
+    let scope =
+        args.scope.or(user.as_ref().map(|_| Scope::System)).unwrap_or_else(Scope::of_caller);
     let choices = Choices { home: home.named.clone(), user, args: options };
     let mut definition = Definition::plan(kind, role, scope, choices, None)?;
     if let Some(program) = args.program {

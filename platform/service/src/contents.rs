@@ -12,7 +12,7 @@ use crate::Role;
 use crate::error::{Error, Result};
 use crate::undo::Undo;
 
-const NODE_ENTRIES: [&str; 4] = ["agent.lock", "audit", "identity.json", "journal"];
+const NODE_ENTRIES: [&str; 5] = ["agent.lock", "agent.sock", "audit", "identity.json", "journal"];
 /// The operator's key goes with the gateway, since the operator's commands work in its home.
 const GATEWAY_ENTRIES: [&str; 2] = ["gateway", "operator-identity.json"];
 const SHARED_ENTRIES: [&str; 2] = ["config.toml", "credentials.json"];

@@ -3,8 +3,8 @@
 use std::fs::File;
 use std::path::Path;
 
-use chela_host::files::FileError;
 use chela_host::Home;
+use chela_host::files::FileError;
 
 use crate::account::{self, Account};
 use crate::error::{Error, Result};
@@ -72,7 +72,8 @@ impl Install {
         let earlier = Home::of_user().ok().filter(|_| scope == Scope::System && usual)?;
         let found = contents::entries(&earlier, role).ok()?;
         let fresh = contents::entries(&self.home, role).ok()?.is_empty();
-        let roots = !found.is_empty() && found.iter().all(|path| account::owner_of(path) == Some(0));
+        let roots =
+            !found.is_empty() && found.iter().all(|path| account::owner_of(path) == Some(0));
         (fresh && roots).then_some(earlier)
     }
 

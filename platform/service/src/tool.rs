@@ -17,7 +17,8 @@ pub fn admin(name: &str) -> Command {
 
 /// Runs `command` to its end, and returns what it printed.
 pub fn run(command: &mut Command) -> Result<String> {
-    let output = command.stdin(Stdio::null()).output().map_err(|cause| unstarted(command, cause))?;
+    let output =
+        command.stdin(Stdio::null()).output().map_err(|cause| unstarted(command, cause))?;
     if output.status.success() {
         return Ok(String::from_utf8_lossy(&output.stdout).into_owned());
     }

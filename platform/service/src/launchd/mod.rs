@@ -88,7 +88,9 @@ impl Manager for Launchd {
     fn start(&self, service: Service) -> Result<()> {
         if launchctl(&["print", &target(service)]).is_err() {
             let mut bootstrap = Command::new("/bin/launchctl");
-            tool::run(bootstrap.args(["bootstrap", &domain(service.scope)]).arg(self.file(service)?))?;
+            tool::run(
+                bootstrap.args(["bootstrap", &domain(service.scope)]).arg(self.file(service)?),
+            )?;
         }
         let pid = || {
             let state = self.state(service)?;
@@ -160,9 +162,8 @@ fn launchctl(args: &[&str]) -> Result<String> {
 
 fn parse_state(printed: &str) -> State {
     // The job's own fields have one tab before them, and those of its parts have more.
-    let field = |name: &str| {
-        printed.lines().find_map(|line| line.strip_prefix(&format!("\t{name} = ")))
-    };
+    let field =
+        |name: &str| printed.lines().find_map(|line| line.strip_prefix(&format!("\t{name} = ")));
     let pid = field("pid").and_then(|pid| pid.parse().ok());
     let runs = field("runs").and_then(|runs| runs.parse::<u32>().ok());
     State {

@@ -16,7 +16,8 @@ use crate::undo::Undo;
 use crate::{Definition, Role, Scope, Service, State, tool};
 
 const SYSTEM_UNITS: &str = "/etc/systemd/system";
-const PROPERTIES: &str = "--property=ActiveState,SubState,MainPID,StatusText,NRestarts,UnitFileState";
+const PROPERTIES: &str =
+    "--property=ActiveState,SubState,MainPID,StatusText,NRestarts,UnitFileState";
 /// How long a user's manager may take to come up after lingering is turned on.
 const USER_MANAGER_PATIENCE: Duration = Duration::from_secs(30);
 
@@ -121,9 +122,11 @@ impl Manager for Systemd {
     }
 
     fn state(&self, service: Service) -> Result<State> {
-        let mut state = parse_state(&systemctl(service, &["show", PROPERTIES, &unit_name(service)])?);
+        let mut state =
+            parse_state(&systemctl(service, &["show", PROPERTIES, &unit_name(service)])?);
         if !state.starts_at_boot {
-            let sudo = if service.scope == Scope::System { "sudo systemctl" } else { "systemctl --user" };
+            let sudo =
+                if service.scope == Scope::System { "sudo systemctl" } else { "systemctl --user" };
             state.boot_fix = Some(format!("{sudo} enable {}", unit_name(service)));
         } else if service.scope == Scope::User {
             let me = Account::current()?;
