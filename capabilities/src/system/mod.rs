@@ -1,23 +1,42 @@
 //! `system.run` and its companions.
 
+mod environment;
+mod execute;
+mod machine;
+mod mode;
+mod output;
+mod policy;
+mod prepare;
+mod run;
+mod stream;
+mod which;
+
+use std::sync::Arc;
+
 use chela_host::Home;
-use serde::{Deserialize, Serialize};
+use chela_protocol::commands::approvals::{ExecApprovalsGet, ExecApprovalsSet};
+use chela_protocol::commands::system::{SystemRun, SystemRunPrepare, SystemWhich};
+pub use mode::{ExecMode, UnknownExecMode};
+pub use policy::Policy;
 
-use crate::{Finding, Registry};
-
-/// How much the owner lets a gateway run.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum ExecMode {
-    Off,
-    Locked,
-    #[default]
-    Ask,
-    Full,
-}
+use crate::{Call, CommandError, Finding, Registry};
 
 /// Adds the commands that `mode` declares.
-pub fn register(_registry: &mut Registry, _mode: ExecMode, _home: &Home) {}
+pub fn register(registry: &mut Registry, mode: ExecMode, home: &Home) {
+    if mode == ExecMode::Off {
+        let why = || CommandError::from(policy::Refusal::mode_is_off());
+        registry.withhold::<SystemRun>(why());
+        registry.withhold::<SystemRunPrepare>(why());
+        registry.withhold::<SystemWhich>(why());
+        registry.withhold::<ExecApprovalsGet>(why());
+        registry.withhold::<ExecApprovalsSet>(why());
+        return;
+    }
+    let policy = Arc::new(Policy::new(mode, home));
+    registry.add(run::Run::new(policy.clone()));
+    registry.add(prepare::Prepare(policy.clone()));
+    registry.add(which::Which(policy));
+}
 
 /// Checks the policy files and the sandbox.
 pub fn diagnose(_mode: ExecMode, _home: &Home) -> Vec<Finding> {
@@ -25,5 +44,16 @@ pub fn diagnose(_mode: ExecMode, _home: &Home) -> Vec<Finding> {
 }
 
 pub(crate) fn run_as_helper() -> Option<std::process::ExitCode> {
-    None
+    chela_process::run_as_supervisor()
+}
+
+/// Does file and parser work where a slow disk holds up no other call, and a panic is a refusal.
+async fn off_thread<T: Send + 'static>(
+    call: &Call,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<T, CommandError> {
+    let done = call.cancel.run_until_cancelled(tokio::task::spawn_blocking(work)).await;
+    done.ok_or_else(run::cancelled)?.map_err(|_| {
+        CommandError::unavailable("the policy check failed, so nothing ran; see the node's log")
+    })
 }

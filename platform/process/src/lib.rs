@@ -1,1 +1,105 @@
 //! Starts, confines and ends the processes behind system.run.
+
+#![allow(unsafe_code)]
+
+pub mod lookup;
+mod sandbox;
+#[cfg(unix)]
+mod unix;
+#[cfg(windows)]
+mod windows;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+pub use sandbox::Sandbox;
+use serde::{Deserialize, Serialize};
+use tokio::io::{AsyncRead, AsyncReadExt};
+use tokio::process::{ChildStderr, ChildStdout};
+use tokio::sync::Semaphore;
+#[cfg(unix)]
+use unix::unread_bytes;
+#[cfg(unix)]
+pub use unix::{Process, run_as_supervisor};
+#[cfg(windows)]
+use windows::unread_bytes;
+#[cfg(windows)]
+pub use windows::{Process, run_as_supervisor};
+
+/// Finished commands whose background children are looked after. Each holds four descriptors.
+static LINGERING: Semaphore = Semaphore::const_new(64);
+
+/// A program to start, with nothing left to look up or inherit. Its stdin is empty.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Job {
+    /// An absolute path.
+    pub program: String,
+    pub args: Vec<String>,
+    pub cwd: String,
+    pub env: BTreeMap<String, String>,
+    pub sandbox: Option<Sandbox>,
+}
+
+/// How a job's first process ended.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Exit {
+    Code(i32),
+    Signal(i32),
+    /// It never ran, for this reason.
+    NotStarted(String),
+    /// Whatever watched it was killed first.
+    Unknown,
+}
+
+/// What a job writes.
+pub struct Pipes {
+    pub stdout: ChildStdout,
+    pub stderr: ChildStderr,
+}
+
+impl Pipes {
+    /// Takes what stdout and stderr hold now. It does not wait for their end, which a background
+    /// child can put off for ever.
+    pub async fn take_unread(&mut self) -> [Vec<u8>; 2] {
+        let counts = (unread_bytes(&self.stdout), unread_bytes(&self.stderr));
+        [take(&mut self.stdout, counts.0).await, take(&mut self.stderr, counts.1).await]
+    }
+
+    /// Keeps writers from dying of a closed pipe. Never returns.
+    async fn discard(&mut self) {
+        tokio::join!(discard(&mut self.stdout), discard(&mut self.stderr));
+        std::future::pending().await
+    }
+}
+
+async fn take(pipe: &mut (impl AsyncRead + Unpin), count: u64) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    // On Windows a read that was given up may still complete into a buffer that `count` misses.
+    let (limit, patience) = if cfg!(windows) { (count + (1 << 20), 50) } else { (count, 1000) };
+    let mut pipe = pipe.take(limit);
+    let _ =
+        tokio::time::timeout(Duration::from_millis(patience), pipe.read_to_end(&mut bytes)).await;
+    bytes
+}
+
+async fn discard(pipe: &mut (impl AsyncRead + Unpin)) {
+    let mut buffer = vec![0; 16 * 1024];
+    while pipe.read(&mut buffer).await.is_ok_and(|count| count > 0) {
+        // A background `yes` must not keep the agent busy.
+        tokio::time::sleep(Duration::from_millis(2)).await;
+    }
+}
+
+impl Process {
+    /// Lets the background children of a job that has exited live on, until the agent stops.
+    pub fn release(mut self, mut pipes: Pipes) {
+        tokio::spawn(async move {
+            let Ok(_place) = LINGERING.try_acquire() else { return self.disown().await };
+            tokio::select! {
+                biased;
+                () = self.wait_for_descendants() => {}
+                () = pipes.discard() => {}
+            }
+        });
+    }
+}

@@ -1,0 +1,142 @@
+//! Runs what the policy has allowed, to its end.
+
+use std::time::Duration;
+
+use chela_process::{Exit, Pipes, Process};
+use chela_protocol::commands::system::RunResult;
+use chela_protocol::error::NodeErrorCode;
+use tokio::io::AsyncReadExt;
+use tokio::time::{Instant, sleep_until};
+
+use super::output::{self, Kept};
+use super::policy::Permit;
+use super::stream::Streamer;
+use crate::{Call, CommandError};
+
+const READ_BYTES: usize = 64 * 1024;
+/// The result's keys and numbers, after escaping.
+const FRAMING_COST: usize = 256;
+/// How long past the timeout a listener may take over the last chunks.
+const LAST_CHUNKS: Duration = Duration::from_secs(1);
+/// What `timeout(1)` exits with, and OpenClaw reports.
+const TIMED_OUT: i32 = 124;
+const SURVIVORS: &str = "some of its processes could not be ended; look for them on the node";
+
+enum Ending {
+    Exited(Exit),
+    TimedOut,
+    Cancelled,
+}
+
+struct Output<'a> {
+    kept: [Kept; 2],
+    streamer: Streamer<'a>,
+}
+
+impl Output<'_> {
+    fn push(&mut self, stream: usize, bytes: &[u8]) {
+        self.kept[stream].push(bytes);
+        self.streamer.push(stream, bytes);
+    }
+}
+
+/// The result for a command that never ran.
+pub fn not_started(why: String) -> RunResult {
+    RunResult { error: Some(why), ..RunResult::default() }
+}
+
+pub async fn execute(
+    permit: Permit,
+    timeout: Option<Duration>,
+    call: &Call,
+) -> Result<RunResult, CommandError> {
+    let job = permit.into_job();
+    let cannot_start = |cause: &dyn std::fmt::Display| {
+        // The program was found a moment ago, so what is missing is the one that it names.
+        let is_missing = cause.to_string().ends_with("(os error 2)");
+        let hint = if is_missing { "; check the interpreter on its #! line" } else { "" };
+        Ok(not_started(format!("cannot start {}: {cause}{hint}", job.program)))
+    };
+    let deadline = timeout.and_then(|timeout| Instant::now().checked_add(timeout));
+    let (mut process, mut pipes) = match Process::start(&job).await {
+        Ok(started) => started,
+        Err(error) => return cannot_start(&error),
+    };
+    let mut output = Output { kept: Default::default(), streamer: Streamer::new(&*call.agent) };
+    let ending = watch(&mut process, &mut pipes, &mut output, deadline, call).await;
+    let (process, all_ended) = match ending {
+        Ending::Exited(_) => (Some(process), true),
+        Ending::TimedOut | Ending::Cancelled => (None, process.stop().await),
+    };
+    for (stream, bytes) in pipes.take_unread().await.iter().enumerate() {
+        output.push(stream, bytes);
+    }
+    if let Some(process) = process {
+        process.release(pipes);
+    }
+
+    let timed_out = matches!(ending, Ending::TimedOut);
+    let (exit_code, error) = match ending {
+        Ending::Exited(Exit::Code(code)) => (Some(code), None),
+        Ending::Exited(Exit::Signal(signal)) => {
+            (Some(128 + signal), Some(format!("ended by signal {signal}")))
+        }
+        Ending::Exited(Exit::NotStarted(cause)) => return cannot_start(&cause),
+        Ending::Exited(Exit::Unknown) => {
+            let why = "the command's supervisor was killed, so how the command ended is unknown";
+            return Err(CommandError::new(NodeErrorCode::OutcomeUnknown, why));
+        }
+        Ending::TimedOut => (Some(TIMED_OUT), (!all_ended).then(|| SURVIVORS.to_owned())),
+        Ending::Cancelled => {
+            let rest = if all_ended { "its processes have ended" } else { SURVIVORS };
+            let why = format!("the command was stopped, and {rest}");
+            return Err(CommandError::new(NodeErrorCode::Cancelled, why));
+        }
+    };
+    let streamed_chunks = tokio::select! {
+        biased;
+        count = output.streamer.finish() => count,
+        () = call.cancel.cancelled() => None,
+        () = reached(deadline.map(|deadline| deadline.max(Instant::now() + LAST_CHUNKS))) => None,
+    };
+    let framing = FRAMING_COST + error.as_deref().map_or(0, output::wire_cost);
+    let [stdout, stderr] = output::fit(&output.kept, call.result_budget.saturating_sub(framing));
+    let success = exit_code == Some(0);
+    Ok(RunResult { exit_code, timed_out, success, stdout, stderr, error, streamed_chunks })
+}
+
+/// Collects output until the command ends or must be ended. A slow listener slows the command,
+/// as a slow terminal would, and holds up neither the timeout nor a cancel.
+async fn watch(
+    process: &mut Process,
+    pipes: &mut Pipes,
+    output: &mut Output<'_>,
+    deadline: Option<Instant>,
+    call: &Call,
+) -> Ending {
+    let mut buffers = [(); 2].map(|()| Vec::with_capacity(READ_BYTES));
+    let mut open = [true; 2];
+    let mut timeout = std::pin::pin!(reached(deadline));
+    loop {
+        let behind = output.streamer.is_behind();
+        let [stdout, stderr] = &mut buffers;
+        let (stream, read) = tokio::select! {
+            exit = process.wait() => return Ending::Exited(exit),
+            () = &mut timeout => return Ending::TimedOut,
+            () = call.cancel.cancelled() => return Ending::Cancelled,
+            () = output.streamer.catch_up(), if behind => continue,
+            read = pipes.stdout.read_buf(stdout), if open[0] && !behind => (0, read),
+            read = pipes.stderr.read_buf(stderr), if open[1] && !behind => (1, read),
+        };
+        open[stream] = read.is_ok_and(|count| count > 0);
+        output.push(stream, &buffers[stream]);
+        buffers[stream].clear();
+    }
+}
+
+async fn reached(deadline: Option<Instant>) {
+    match deadline {
+        Some(deadline) => sleep_until(deadline).await,
+        None => std::future::pending().await,
+    }
+}

@@ -1,0 +1,29 @@
+//! `system.run.prepare`.
+
+use std::sync::Arc;
+
+use chela_protocol::commands::system::{
+    PrepareParams, PrepareResult, SystemRunPrepare, command_text,
+};
+
+use super::off_thread;
+use super::policy::{Policy, Request};
+use crate::{Call, CommandError, Handler, Subject};
+
+pub struct Prepare(pub Arc<Policy>);
+
+impl Handler for Prepare {
+    type Command = SystemRunPrepare;
+
+    async fn run(&self, params: PrepareParams, call: &Call) -> Result<PrepareResult, CommandError> {
+        call.agent.describe(Subject {
+            what: Some(command_text(&params.command)),
+            cwd: params.cwd.clone(),
+            agent_id: params.agent_id.clone(),
+            session_key: params.session_key.clone(),
+        });
+        let request = Request::to_prepare(params, call.protocol)?;
+        let policy = self.0.clone();
+        off_thread(call, move || policy.prepare(&request)).await?
+    }
+}

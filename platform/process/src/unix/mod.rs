@@ -1,0 +1,120 @@
+//! Each job runs under a supervisor: this program, started again.
+//!
+//! The supervisor adopts the job's orphans, so it can find every descendant, and it reaps them
+//! without touching the agent's other children. It ends them all when its socket to the agent
+//! closes, which also covers an agent that was killed.
+
+mod supervisor;
+mod tree;
+
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::process::Stdio;
+use std::time::Duration;
+
+use rustix::process::{Pid, Signal};
+use serde::{Deserialize, Serialize};
+pub use supervisor::run_as_supervisor;
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, Lines};
+use tokio::net::UnixStream;
+use tokio::process::{Child, Command};
+
+use crate::{Exit, Job, Pipes};
+
+const SUPERVISOR_FLAG: &str = "--supervise-command";
+/// Asks the supervisor to leave, and to let the descendants be.
+const DISOWN: u8 = b'd';
+/// Longer than the supervisor takes to end a job.
+const STOP_PATIENCE: Duration = Duration::from_secs(3);
+
+/// One line from the supervisor.
+#[derive(Serialize, Deserialize)]
+enum Report {
+    Started { pid: i32 },
+    Ended(Exit),
+}
+
+/// A running job. Dropping it ends the job and all its descendants.
+pub struct Process {
+    supervisor: Child,
+    control: Lines<BufReader<UnixStream>>,
+    group: Option<Pid>,
+}
+
+impl Process {
+    pub async fn start(job: &Job) -> io::Result<(Self, Pipes)> {
+        let (ours, theirs) = std::os::unix::net::UnixStream::pair()?;
+        let mut supervisor = supervisor_command()?.stdin(OwnedFd::from(theirs)).spawn()?;
+        let (Some(stdout), Some(stderr)) = (supervisor.stdout.take(), supervisor.stderr.take())
+        else {
+            return Err(io::Error::other("the supervisor has no pipes"));
+        };
+        ours.set_nonblocking(true)?;
+        let mut control = UnixStream::from_std(ours)?;
+        let mut line = serde_json::to_vec(job)?;
+        line.push(b'\n');
+        control.write_all(&line).await?;
+        let process = Self { supervisor, control: BufReader::new(control).lines(), group: None };
+        Ok((process, Pipes { stdout, stderr }))
+    }
+
+    /// Waits for the job's first process. It is cancel safe, and gives its answer once.
+    pub async fn wait(&mut self) -> Exit {
+        while let Ok(Some(line)) = self.control.next_line().await {
+            match serde_json::from_str(&line) {
+                Ok(Report::Started { pid }) => self.group = Pid::from_raw(pid),
+                Ok(Report::Ended(exit)) => return exit,
+                Err(_) => break,
+            }
+        }
+        // With the supervisor gone, the process group is all that can still be found.
+        if let Some(group) = self.group.take() {
+            let _ = rustix::process::kill_process_group(group, Signal::KILL);
+        }
+        Exit::Unknown
+    }
+
+    /// Ends the job and all its descendants. `false` means that some could not be ended.
+    pub async fn stop(mut self) -> bool {
+        let _ = self.control.get_mut().get_mut().shutdown().await;
+        let pid = self.supervisor.id().and_then(|id| Pid::from_raw(id.cast_signed()));
+        if let Some(pid) = pid {
+            // The job may have suspended it.
+            let _ = rustix::process::kill_process(pid, Signal::CONT);
+        }
+        match tokio::time::timeout(STOP_PATIENCE, self.supervisor.wait()).await {
+            Ok(status) => status.is_ok_and(|status| status.success()),
+            Err(_) => {
+                if let Some(pid) = pid {
+                    tree::signal(&tree::descendants(pid), pid, Signal::KILL);
+                }
+                let _ = self.supervisor.start_kill();
+                false
+            }
+        }
+    }
+
+    pub(crate) async fn wait_for_descendants(&mut self) {
+        let _ = self.supervisor.wait().await;
+    }
+
+    pub(crate) async fn disown(mut self) {
+        let _ = self.control.get_mut().get_mut().write_all(&[DISOWN]).await;
+        self.wait_for_descendants().await;
+    }
+}
+
+fn supervisor_command() -> io::Result<Command> {
+    // The link still leads to this very release after an upgrade has replaced the file.
+    let this_program =
+        if cfg!(target_os = "linux") { "/proc/self/exe".into() } else { std::env::current_exe()? };
+    let mut command = Command::new(this_program);
+    command.arg0("chela").arg(SUPERVISOR_FLAG).env_clear();
+    command.envs(std::env::var_os("LD_LIBRARY_PATH").map(|path| ("LD_LIBRARY_PATH", path)));
+    command.stdout(Stdio::piped()).stderr(Stdio::piped());
+    Ok(command)
+}
+
+pub(crate) fn unread_bytes(pipe: &impl AsFd) -> u64 {
+    rustix::io::ioctl_fionread(pipe).unwrap_or(0)
+}

@@ -1,0 +1,154 @@
+//! The process between the agent and one job. Its stdin is a socket to the agent.
+
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::os::fd::{AsFd, IntoRawFd};
+use std::os::unix::net::UnixStream;
+use std::os::unix::process::CommandExt;
+use std::process::{Command, ExitCode, Stdio};
+use std::sync::atomic::{AtomicBool, AtomicI32, Ordering};
+use std::time::{Duration, Instant};
+
+use rustix::event::{PollFd, PollFlags, poll};
+use rustix::process::{Pid, Signal, WaitOptions, WaitStatus};
+
+use super::{DISOWN, Report, SUPERVISOR_FLAG, tree};
+use crate::{Exit, Job};
+
+/// The time between TERM and KILL.
+const GRACE: Duration = Duration::from_millis(300);
+/// A process of another user, or one stuck in the kernel, outlasts any number of KILLs.
+const KILL_PATIENCE: Duration = Duration::from_secs(2);
+
+static WAKE_SOCKET: AtomicI32 = AtomicI32::new(-1);
+static TOLD_TO_STOP: AtomicBool = AtomicBool::new(false);
+
+/// Supervises a job if this process was started for that. `None` means that it was not.
+pub fn run_as_supervisor() -> Option<ExitCode> {
+    let mut args = std::env::args_os().skip(1);
+    if args.next()? != SUPERVISOR_FLAG || args.next().is_some() {
+        return None;
+    }
+    Some(if supervise().unwrap_or(false) { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+/// `false` means that descendants remain which should have ended.
+fn supervise() -> io::Result<bool> {
+    let control = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
+    let mut line = String::new();
+    BufReader::new(&control).read_line(&mut line)?;
+    let job: Job = serde_json::from_str(&line)?;
+    let (wake, first) = match take_charge().and_then(|wake| Ok((wake, spawn(job)?))) {
+        Ok(started) => started,
+        Err(error) => {
+            report(&control, &Report::Ended(Exit::NotStarted(error.to_string())));
+            return Ok(true);
+        }
+    };
+    report(&control, &Report::Started { pid: first.as_raw_pid() });
+    loop {
+        let mut ready = [PollFd::new(&control, PollFlags::IN), PollFd::new(&wake, PollFlags::IN)];
+        let _ = poll(&mut ready, None);
+        let agent_spoke = !ready[0].revents().is_empty();
+        let _ = (&wake).read(&mut [0; 256]);
+        let tell_agent = |pid, status| {
+            if pid == first {
+                report(&control, &Report::Ended(exit_of(status)));
+            }
+        };
+        if agent_spoke || TOLD_TO_STOP.load(Ordering::Relaxed) {
+            let mut word = [0];
+            let disowned = agent_spoke && (&control).read(&mut word).is_ok() && word == [DISOWN];
+            return Ok(disowned || end_all(first, tell_agent));
+        }
+        if !reap(tell_agent) {
+            return Ok(true);
+        }
+    }
+}
+
+/// Leaves the agent's terminal, adopts orphans, and returns a socket that signals make readable.
+fn take_charge() -> io::Result<UnixStream> {
+    rustix::process::setsid()?;
+    #[cfg(target_os = "linux")]
+    {
+        rustix::process::set_child_subreaper(Some(rustix::process::getpid()))?;
+        let _ = rustix::thread::set_name(c"chela-command");
+        // SAFETY: it only marks descriptors, such as those that the agent was itself handed.
+        unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, libc::CLOSE_RANGE_CLOEXEC) };
+    }
+    let (wake, waker) = UnixStream::pair()?;
+    wake.set_nonblocking(true)?;
+    waker.set_nonblocking(true)?;
+    WAKE_SOCKET.store(waker.into_raw_fd(), Ordering::Relaxed);
+    for signal in [libc::SIGCHLD, libc::SIGTERM, libc::SIGINT, libc::SIGHUP, libc::SIGQUIT] {
+        // SAFETY: the handler makes only async-signal-safe calls.
+        unsafe { libc::signal(signal, on_signal as *const () as libc::sighandler_t) };
+    }
+    Ok(wake)
+}
+
+extern "C" fn on_signal(signal: libc::c_int) {
+    if signal != libc::SIGCHLD {
+        TOLD_TO_STOP.store(true, Ordering::Relaxed);
+    }
+    // SAFETY: the descriptor is never closed, and the buffer holds the one byte.
+    unsafe { libc::write(WAKE_SOCKET.load(Ordering::Relaxed), [0u8].as_ptr().cast(), 1) };
+}
+
+fn spawn(job: Job) -> io::Result<Pid> {
+    let mut command = Command::new(&job.program);
+    command.args(&job.args).current_dir(&job.cwd).env_clear().envs(&job.env);
+    // In a group of its own, a job's `kill 0` spares the supervisor.
+    command.stdin(Stdio::null()).process_group(0);
+    if let Some(sandbox) = &job.sandbox {
+        sandbox.confine(&mut command)?;
+    }
+    Ok(Pid::from_child(&command.spawn()?))
+}
+
+fn report(mut control: &UnixStream, report: &Report) {
+    if let Ok(line) = serde_json::to_string(report) {
+        // An agent that has gone shows as the end of the socket, at the next poll.
+        let _ = control.write_all((line + "\n").as_bytes());
+    }
+}
+
+fn exit_of(status: WaitStatus) -> Exit {
+    let by_signal = || status.terminating_signal().map_or(Exit::Unknown, Exit::Signal);
+    status.exit_status().map_or_else(by_signal, Exit::Code)
+}
+
+/// Collects the children that have ended, and says whether any remain.
+fn reap(on_exit: impl Fn(Pid, WaitStatus)) -> bool {
+    loop {
+        match rustix::process::wait(WaitOptions::NOHANG) {
+            Ok(Some((pid, status))) => on_exit(pid, status),
+            Ok(None) => return true,
+            Err(error) => return error != rustix::io::Errno::CHILD,
+        }
+    }
+}
+
+fn end_all(first: Pid, on_exit: impl Fn(Pid, WaitStatus)) -> bool {
+    let this = rustix::process::getpid();
+    let started = Instant::now();
+    let asked = tree::descendants(this);
+    tree::signal(&asked, this, Signal::TERM);
+    tree::signal(&asked, this, Signal::CONT);
+    if !cfg!(target_os = "linux") {
+        // Orphans go to init here, so they can be neither waited for nor found again.
+        std::thread::sleep(GRACE);
+        tree::signal(&asked, this, Signal::KILL);
+        let _ = rustix::process::kill_process_group(first, Signal::KILL);
+    }
+    while reap(&on_exit) {
+        if started.elapsed() > GRACE + KILL_PATIENCE {
+            return false;
+        }
+        if started.elapsed() > GRACE {
+            tree::signal(&tree::descendants(this), this, Signal::KILL);
+        }
+        std::thread::sleep(Duration::from_millis(2));
+    }
+    true
+}

@@ -1,0 +1,166 @@
+//! Each job runs in a job object, which holds all its descendants and dies with the agent.
+
+use std::io;
+use std::os::windows::io::{AsRawHandle, FromRawHandle, OwnedHandle};
+use std::path::Path;
+use std::process::{ExitCode, Stdio};
+use std::ptr::{null, null_mut};
+use std::time::Duration;
+
+use tokio::process::{Child, Command};
+use windows_sys::Win32::Foundation::{HANDLE, INVALID_HANDLE_VALUE};
+use windows_sys::Win32::System::Diagnostics::ToolHelp::{
+    CreateToolhelp32Snapshot, TH32CS_SNAPTHREAD, THREADENTRY32, Thread32First, Thread32Next,
+};
+use windows_sys::Win32::System::JobObjects::{
+    AssignProcessToJobObject, CreateJobObjectW, JOB_OBJECT_LIMIT_KILL_ON_JOB_CLOSE,
+    JOBOBJECT_BASIC_ACCOUNTING_INFORMATION, JOBOBJECT_EXTENDED_LIMIT_INFORMATION,
+    JobObjectBasicAccountingInformation, JobObjectExtendedLimitInformation,
+    QueryInformationJobObject, SetInformationJobObject, TerminateJobObject,
+};
+use windows_sys::Win32::System::Pipes::PeekNamedPipe;
+use windows_sys::Win32::System::Threading::{
+    CREATE_NO_WINDOW, CREATE_SUSPENDED, OpenThread, ResumeThread, THREAD_SUSPEND_RESUME,
+};
+
+use crate::{Exit, Job, Pipes, Sandbox};
+
+/// Windows needs no supervisor.
+pub fn run_as_supervisor() -> Option<ExitCode> {
+    None
+}
+
+/// A running job. Dropping it ends the job and all its descendants.
+pub struct Process {
+    first: Child,
+    family: OwnedHandle,
+}
+
+impl Process {
+    pub async fn start(job: &Job) -> io::Result<(Self, Pipes)> {
+        if job.sandbox.is_some() {
+            Sandbox::check_support()?;
+        }
+        // SAFETY: both arguments may be null.
+        let family = owned(unsafe { CreateJobObjectW(null(), null()) })?;
+        set_limits(&family, JOB_OBJECT_LIMIT_KILL_ON_JOB_CLOSE)?;
+        let mut first = command(job).spawn()?;
+        let (Some(stdout), Some(stderr), Some(handle), Some(id)) =
+            (first.stdout.take(), first.stderr.take(), first.raw_handle(), first.id())
+        else {
+            return Err(io::Error::other("the process vanished as it started"));
+        };
+        // SAFETY: both handles are open.
+        succeeded(unsafe { AssignProcessToJobObject(family.as_raw_handle(), handle) })?;
+        resume(id)?;
+        Ok((Self { first, family }, Pipes { stdout, stderr }))
+    }
+
+    /// Waits for the job's first process. It is cancel safe.
+    pub async fn wait(&mut self) -> Exit {
+        let code = self.first.wait().await.ok().and_then(|status| status.code());
+        code.map_or(Exit::Unknown, Exit::Code)
+    }
+
+    /// Ends the job and all its descendants. `false` means that some could not be ended.
+    pub async fn stop(mut self) -> bool {
+        // SAFETY: the handle is open.
+        let told = unsafe { TerminateJobObject(self.family.as_raw_handle(), 1) } != 0;
+        told && tokio::time::timeout(Duration::from_secs(3), self.first.wait()).await.is_ok()
+    }
+
+    pub(crate) async fn wait_for_descendants(&mut self) {
+        while self.has_members() {
+            tokio::time::sleep(Duration::from_secs(10)).await;
+        }
+    }
+
+    pub(crate) async fn disown(self) {
+        let _ = set_limits(&self.family, 0);
+    }
+
+    fn has_members(&self) -> bool {
+        let mut counts = JOBOBJECT_BASIC_ACCOUNTING_INFORMATION::default();
+        // SAFETY: the handle is open, and the pointer and the size describe `counts`.
+        unsafe {
+            QueryInformationJobObject(
+                self.family.as_raw_handle(),
+                JobObjectBasicAccountingInformation,
+                (&raw mut counts).cast(),
+                size_of_val(&counts) as u32,
+                null_mut(),
+            );
+        }
+        counts.ActiveProcesses > 0
+    }
+}
+
+fn command(job: &Job) -> Command {
+    let mut command = Command::new(&job.program);
+    let is_cmd = Path::new(&job.program).file_stem().is_some_and(|s| s.eq_ignore_ascii_case("cmd"));
+    match job.args.as_slice() {
+        // cmd.exe does not undo the usual quoting: after /s it strips one outer pair of quotes.
+        [flags @ .., text] if is_cmd && flags == ["/d", "/s", "/c"] => {
+            command.args(flags).raw_arg(format!("\"{text}\""))
+        }
+        args => command.args(args),
+    };
+    command.current_dir(&job.cwd).env_clear().envs(&job.env).kill_on_drop(true);
+    command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    // Suspended, it starts no child before it is in the job object.
+    command.creation_flags(CREATE_SUSPENDED | CREATE_NO_WINDOW);
+    command
+}
+
+fn set_limits(family: &OwnedHandle, flags: u32) -> io::Result<()> {
+    let mut limits = JOBOBJECT_EXTENDED_LIMIT_INFORMATION::default();
+    limits.BasicLimitInformation.LimitFlags = flags;
+    // SAFETY: the handle is open, and the pointer and the size describe `limits`.
+    succeeded(unsafe {
+        SetInformationJobObject(
+            family.as_raw_handle(),
+            JobObjectExtendedLimitInformation,
+            (&raw const limits).cast(),
+            size_of_val(&limits) as u32,
+        )
+    })
+}
+
+/// Resumes the one thread of a process that was created suspended.
+fn resume(process_id: u32) -> io::Result<()> {
+    // SAFETY: it takes no pointers.
+    let threads = owned(unsafe { CreateToolhelp32Snapshot(TH32CS_SNAPTHREAD, 0) })?;
+    let mut entry =
+        THREADENTRY32 { dwSize: size_of::<THREADENTRY32>() as u32, ..Default::default() };
+    // SAFETY: the snapshot is open, and `entry` states its own size.
+    succeeded(unsafe { Thread32First(threads.as_raw_handle(), &mut entry) })?;
+    while entry.th32OwnerProcessID != process_id {
+        // SAFETY: as above.
+        succeeded(unsafe { Thread32Next(threads.as_raw_handle(), &mut entry) })?;
+    }
+    // SAFETY: it takes no pointers.
+    let thread = owned(unsafe { OpenThread(THREAD_SUSPEND_RESUME, 0, entry.th32ThreadID) })?;
+    // SAFETY: the handle is open.
+    succeeded((unsafe { ResumeThread(thread.as_raw_handle()) } != u32::MAX).into())
+}
+
+fn owned(handle: HANDLE) -> io::Result<OwnedHandle> {
+    if handle.is_null() || handle == INVALID_HANDLE_VALUE {
+        return Err(io::Error::last_os_error());
+    }
+    // SAFETY: each caller passes a handle that it has just been given.
+    Ok(unsafe { OwnedHandle::from_raw_handle(handle) })
+}
+
+fn succeeded(result: i32) -> io::Result<()> {
+    if result == 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
+}
+
+pub(crate) fn unread_bytes(pipe: &impl AsRawHandle) -> u64 {
+    let mut count = 0;
+    // SAFETY: the handle is open, `count` is writable, and the other pointers may be null.
+    unsafe {
+        PeekNamedPipe(pipe.as_raw_handle(), null_mut(), 0, null_mut(), &mut count, null_mut())
+    };
+    count.into()
+}
