@@ -1,6 +1,185 @@
-#[derive(clap::Subcommand)]
-pub enum Command {}
+//! The operator's commands: arguments, prompts and output.
 
-pub fn run(command: Command, _: &chela_host::Home) -> anyhow::Result<std::process::ExitCode> {
-    match command {}
+mod access;
+mod approve;
+mod call;
+mod capture;
+mod destination;
+mod exec;
+mod list;
+mod prompt;
+mod show;
+mod watch;
+
+use std::process::ExitCode;
+use std::rc::Rc;
+use std::time::Duration;
+
+use chela_client::{ConnectError, Connection};
+use chela_host::Home;
+use chela_operator::{Dial, DialError, Session};
+use chela_protocol::access::Scope;
+use futures_util::future::LocalBoxFuture;
+use tokio_util::sync::CancellationToken;
+
+use crate::connection::{GatewayArgs, Login};
+
+/// What a shell reports for a program that Ctrl-C ended.
+const INTERRUPTED: u8 = 130;
+/// Longer waits overflow the timers of OpenClaw's gateway.
+const MAX_DURATION: Duration = Duration::from_secs(7 * 24 * 60 * 60);
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// List the gateway's nodes, or describe one
+    Nodes(With<list::NodesArgs>),
+    /// List the devices, command sets and commands that wait for approval
+    Pending(With<list::PendingArgs>),
+    /// Approve what waits; a new device is taken through both stages of pairing
+    Approve(With<approve::ApproveArgs>),
+    /// Refuse what waits
+    Reject(With<approve::RejectArgs>),
+    /// Make a single-use code that pairs a new device
+    Invite(With<access::InviteArgs>),
+    /// Replace a device's token
+    Rotate(With<access::DeviceArgs>),
+    /// Withdraw a device's token and close its links
+    Revoke(With<access::RevokeArgs>),
+    /// Run a program on one node or many
+    Exec(With<exec::Args>),
+    /// Take a photo with a node's camera
+    Snap(With<capture::SnapArgs>),
+    /// Record a video with a node's camera
+    Clip(With<capture::ClipArgs>),
+    /// Take a picture of a node's screen
+    Screenshot(With<capture::ScreenshotArgs>),
+    /// Record a video of a node's screen
+    Record(With<capture::RecordArgs>),
+    /// Print where a node is
+    Locate(With<capture::LocateArgs>),
+    /// Follow the gateway's events
+    Watch(With<watch::Args>),
+    /// Call any method of the gateway
+    Call(With<call::Args>),
+}
+
+// A command's own arguments, and those that all operator commands share.
+#[derive(clap::Args)]
+pub struct With<A: clap::Args> {
+    #[command(flatten)]
+    own: A,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    gateway: GatewayArgs,
+}
+
+struct Context {
+    dialer: Rc<dyn Dial>,
+    json: bool,
+}
+
+impl Context {
+    async fn session(&self, scopes: &[Scope]) -> anyhow::Result<Session> {
+        Ok(Session::open(self.dialer.clone(), scopes).await?)
+    }
+}
+
+pub fn run(command: Command, home: &Home) -> anyhow::Result<ExitCode> {
+    match command {
+        Command::Nodes(args) => args.run(home, list::nodes),
+        Command::Pending(args) => args.run(home, list::pending),
+        Command::Approve(args) => args.run(home, approve::approve),
+        Command::Reject(args) => args.run(home, approve::reject),
+        Command::Invite(args) => args.run(home, access::invite),
+        Command::Rotate(args) => args.run(home, access::rotate),
+        Command::Revoke(args) => args.run(home, access::revoke),
+        Command::Exec(args) => Ok(args.run(home, exec::run).unwrap_or_else(exec::fail)),
+        Command::Snap(args) => args.run(home, capture::snap),
+        Command::Clip(args) => args.run(home, capture::clip),
+        Command::Screenshot(args) => args.run(home, capture::screenshot),
+        Command::Record(args) => args.run(home, capture::record),
+        Command::Locate(args) => args.run(home, capture::locate),
+        Command::Watch(args) => args.run(home, watch::run),
+        Command::Call(args) => args.run(home, call::run),
+    }
+}
+
+impl<A: clap::Args> With<A> {
+    fn run(
+        self,
+        home: &Home,
+        command: impl AsyncFnOnce(A, Context) -> anyhow::Result<ExitCode>,
+    ) -> anyhow::Result<ExitCode> {
+        let dialer = Rc::new(Login::open(home, &self.gateway)?);
+        let outcome = crate::runtime::block_on(command(self.own, Context { dialer, json: self.json }));
+        outcome.or_else(|error| match error.downcast_ref() {
+            Some(chela_operator::Error::Cancelled | chela_operator::Error::CancelUnconfirmed) => {
+                note!("{error}");
+                Ok(INTERRUPTED.into())
+            }
+            _ => Err(error),
+        })
+    }
+}
+
+impl Dial for Login {
+    fn dial<'a>(
+        &'a self,
+        scopes: &'a [Scope],
+        caps: &'a [&'a str],
+    ) -> LocalBoxFuture<'a, Result<Connection, DialError>> {
+        Box::pin(async move {
+            self.connect(scopes, caps).await.map_err(|error| {
+                let lasting = match error.downcast_ref() {
+                    Some(ConnectError::Refused(refusal)) => refusal.retryable != Some(true),
+                    Some(ConnectError::PinMismatch(_) | ConnectError::Untrusted(_)) | None => true,
+                    Some(_) => false,
+                };
+                DialError { message: format!("{error:#}"), lasting }
+            })
+        })
+    }
+}
+
+/// A token that Ctrl-C or SIGTERM cancels. A second signal ends the program at once.
+fn stop_on_signal() -> anyhow::Result<CancellationToken> {
+    let (first, stop) = (chela_host::signals::stop_requested()?, CancellationToken::new());
+    let stopping = stop.clone();
+    tokio::spawn(async move {
+        first.await;
+        let second = chela_host::signals::stop_requested();
+        stopping.cancel();
+        if let Ok(second) = second {
+            second.await;
+            std::process::exit(INTERRUPTED.into());
+        }
+    });
+    Ok(stop)
+}
+
+/// Reads `500ms`, `10s`, `1m 30s` or a number of seconds.
+fn duration(text: &str) -> Result<Duration, &'static str> {
+    let parsed = match text.trim().parse() {
+        Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
+        Err(_) => text.trim().parse().ok().and_then(|d: jiff::SignedDuration| d.try_into().ok()),
+    };
+    let range = Duration::from_millis(1)..=MAX_DURATION;
+    parsed.filter(|d| range.contains(d)).ok_or("give a time from 1ms to 168h, such as 10s or 5m")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn durations_take_a_unit_or_mean_seconds() {
+        for (text, millis) in [("500ms", 500), ("1.5", 1500), ("1m 30s", 90_000), ("2", 2000)] {
+            assert_eq!(duration(text), Ok(Duration::from_millis(millis)), "{text}");
+        }
+        for text in ["", "0", "-1s", "NaN", "1e99", "169h", "soon"] {
+            assert!(duration(text).is_err(), "{text}");
+        }
+    }
 }

@@ -1,1 +1,23 @@
-//! What an operator does through a gateway: pairing, commands and fan-out.
+//! What an operator does through a gateway, chela's or OpenClaw's: pairing, commands and fan-out.
+//!
+//! Nothing here prints or prompts. Text in results and errors may come from a node, and is not yet
+//! safe to show.
+
+pub mod access;
+mod approval;
+mod error;
+pub mod exec;
+pub mod fan_out;
+mod invoke;
+pub mod media;
+pub mod nodes;
+pub mod pairing;
+pub mod pending;
+mod relay;
+mod session;
+mod transcript;
+pub mod watch;
+
+pub use error::Error;
+pub use invoke::Interruption;
+pub use session::{Dial, DialError, Session};

@@ -1,0 +1,313 @@
+//! `chela snap`, `clip`, `screenshot`, `record` and `locate`.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use chela_operator::{Session, media, nodes};
+use chela_protocol::access::Scope;
+use chela_protocol::commands::Command;
+use chela_protocol::commands::location::{LocationGet, LocationParams};
+use chela_protocol::commands::media::{
+    CameraClip, CameraSnap, ClipParams, Picture, RecordParams, ScreenRecord, ScreenSnapshot,
+    SnapParams, SnapshotParams, Video,
+};
+use chela_protocol::methods::NodeInfo;
+use indicatif::{ProgressBar, ProgressStyle};
+use serde::Serialize;
+
+use super::destination::Destination;
+use super::{Context, duration, show, stop_on_signal};
+use crate::output::printable;
+
+/// On top of a capture's own length: for the device to start, and for encoding and the upload.
+const CAPTURE_GRACE: Duration = Duration::from_secs(90);
+const FIX_GRACE: Duration = Duration::from_secs(15);
+
+#[derive(clap::Args)]
+struct Target {
+    /// An id, a unique prefix of one, or a name
+    node: String,
+    /// The file or folder to write to, or - for stdout [default: a new file in this folder]
+    #[arg(short, long, value_name = "PATH", visible_alias = "out")]
+    output: Option<PathBuf>,
+}
+
+#[derive(clap::Args)]
+struct Camera {
+    /// Which way the camera looks
+    #[arg(long, value_parser = ["front", "back"])]
+    facing: Option<String>,
+    /// A camera's id, as camera.list gives it
+    #[arg(long, value_name = "ID")]
+    device: Option<String>,
+}
+
+#[derive(clap::Args)]
+struct Size {
+    /// Scale the picture down to this many pixels across
+    #[arg(long, value_name = "PIXELS", value_parser = clap::value_parser!(u32).range(1..))]
+    max_width: Option<u32>,
+    /// The JPEG quality, from 0 to 1
+    #[arg(long, value_parser = quality)]
+    quality: Option<f64>,
+}
+
+#[derive(clap::Args)]
+pub struct SnapArgs {
+    #[command(flatten)]
+    target: Target,
+    #[command(flatten)]
+    camera: Camera,
+    #[command(flatten)]
+    size: Size,
+    /// How long the camera adjusts before the photo
+    #[arg(long, value_name = "TIME", value_parser = delay)]
+    delay: Option<Duration>,
+}
+
+#[derive(clap::Args)]
+pub struct ClipArgs {
+    #[command(flatten)]
+    target: Target,
+    #[command(flatten)]
+    camera: Camera,
+    /// How long to record
+    #[arg(short, long, value_name = "TIME", value_parser = duration, default_value = "3s")]
+    duration: Duration,
+    /// Record the microphone too
+    #[arg(long)]
+    audio: bool,
+}
+
+#[derive(clap::Args)]
+pub struct ScreenshotArgs {
+    #[command(flatten)]
+    target: Target,
+    /// Which screen, counted from 0
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    screen: u32,
+    #[command(flatten)]
+    size: Size,
+    /// [default: png if the output's name ends so, else jpeg]
+    #[arg(long, value_parser = ["jpeg", "png"])]
+    format: Option<String>,
+}
+
+#[derive(clap::Args)]
+pub struct RecordArgs {
+    #[command(flatten)]
+    target: Target,
+    /// Which screen, counted from 0
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    screen: u32,
+    /// How long to record
+    #[arg(short, long, value_name = "TIME", value_parser = duration, default_value = "10s")]
+    duration: Duration,
+    /// Frames a second
+    #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u32).range(1..=60))]
+    fps: u32,
+    /// Record sound too
+    #[arg(long)]
+    audio: bool,
+}
+
+#[derive(clap::Args)]
+pub struct LocateArgs {
+    /// An id, a unique prefix of one, or a name
+    node: String,
+    /// How exact the fix should be
+    #[arg(long, value_parser = ["coarse", "balanced", "precise"])]
+    accuracy: Option<String>,
+    /// Accept an earlier fix up to this old
+    #[arg(long, value_name = "TIME", value_parser = delay)]
+    max_age: Option<Duration>,
+    /// How long the node waits for a fix
+    #[arg(long, value_name = "TIME", value_parser = duration, default_value = "10s")]
+    timeout: Duration,
+}
+
+fn quality(text: &str) -> Result<f64, &'static str> {
+    text.parse().ok().filter(|q| (0.0..=1.0).contains(q)).ok_or("give a number from 0 to 1")
+}
+
+/// A duration that may be nothing.
+fn delay(text: &str) -> Result<Duration, &'static str> {
+    if matches!(text, "0" | "0s" | "0ms") { Ok(Duration::ZERO) } else { duration(text) }
+}
+
+fn millis(duration: Duration) -> f64 {
+    duration.as_millis() as f64
+}
+
+pub(super) async fn snap(args: SnapArgs, context: Context) -> anyhow::Result<ExitCode> {
+    let params = SnapParams {
+        facing: args.camera.facing.as_deref().map(Into::into),
+        device_id: args.camera.device,
+        max_width: args.size.max_width.map(Into::into),
+        quality: args.size.quality,
+        format: Some("jpg".into()),
+        delay_ms: args.delay.map(millis),
+    };
+    save::<CameraSnap>("snap", args.target, params, args.delay.unwrap_or_default(), context).await
+}
+
+pub(super) async fn clip(args: ClipArgs, context: Context) -> anyhow::Result<ExitCode> {
+    let params = ClipParams {
+        facing: args.camera.facing.as_deref().map(Into::into),
+        device_id: args.camera.device,
+        duration_ms: Some(millis(args.duration)),
+        include_audio: Some(args.audio),
+        format: Some("mp4".into()),
+    };
+    save::<CameraClip>("clip", args.target, params, args.duration, context).await
+}
+
+pub(super) async fn screenshot(args: ScreenshotArgs, context: Context) -> anyhow::Result<ExitCode> {
+    let extension = args.target.output.as_ref().and_then(|path| path.extension());
+    let by_name = if extension.is_some_and(|e| e.eq_ignore_ascii_case("png")) { "png" } else { "jpeg" };
+    let params = SnapshotParams {
+        screen_index: Some(args.screen.into()),
+        max_width: args.size.max_width.map(Into::into),
+        quality: args.size.quality,
+        format: args.format.or(Some(by_name.into())),
+    };
+    save::<ScreenSnapshot>("screenshot", args.target, params, Duration::ZERO, context).await
+}
+
+pub(super) async fn record(args: RecordArgs, context: Context) -> anyhow::Result<ExitCode> {
+    let params = RecordParams {
+        duration_ms: Some(millis(args.duration)),
+        fps: Some(args.fps.into()),
+        screen_index: Some(args.screen.into()),
+        format: Some("mp4".into()),
+        include_audio: Some(args.audio),
+    };
+    save::<ScreenRecord>("record", args.target, params, args.duration, context).await
+}
+
+pub(super) async fn locate(args: LocateArgs, context: Context) -> anyhow::Result<ExitCode> {
+    let params = LocationParams {
+        timeout_ms: Some(millis(args.timeout)),
+        max_age_ms: args.max_age.map(millis),
+        desired_accuracy: args.accuracy.as_deref().map(Into::into),
+    };
+    let session = context.session(&[Scope::Write]).await?;
+    let node = nodes::resolve(&session, &args.node).await?;
+    let fix = wait_for::<LocationGet>(&session, &node, &params, Duration::ZERO, args.timeout + FIX_GRACE).await?;
+    if context.json {
+        show::json(&fix)?;
+    } else {
+        let details = [
+            fix.accuracy_meters.map(|meters| format!("within {meters:.0} m")),
+            fix.altitude_meters.map(|meters| format!("altitude {meters:.0} m")),
+            fix.source.map(|source| format!("source {source}")),
+            fix.timestamp,
+        ];
+        let details: String = details.iter().flatten().map(|detail| format!("  {detail}")).collect();
+        say!("{:.6}, {:.6}{}", fix.lat, fix.lon, printable(&details));
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+/// What `--json` says of a file, beside its path and size.
+#[derive(Default, Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Capture {
+    #[serde(skip)]
+    base64: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    width: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    height: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    duration_ms: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    fps: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    has_audio: Option<bool>,
+}
+
+impl From<Picture> for Capture {
+    fn from(Picture { base64, width, height, .. }: Picture) -> Self {
+        Self { base64, width, height, ..Self::default() }
+    }
+}
+
+impl From<Video> for Capture {
+    fn from(Video { base64, duration_ms, fps, has_audio, .. }: Video) -> Self {
+        Self { base64, duration_ms, fps, has_audio, ..Self::default() }
+    }
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Saved<'a> {
+    path: &'a str,
+    node_id: &'a str,
+    format: &'a str,
+    bytes: usize,
+    #[serde(flatten)]
+    capture: Capture,
+}
+
+async fn save<C: Command<Result: Into<Capture>>>(
+    kind: &str,
+    target: Target,
+    params: C::Params,
+    length: Duration,
+    context: Context,
+) -> anyhow::Result<ExitCode> {
+    // Checked first, so that a bad path does not cost a recording.
+    let destination = Destination::check(target.output, context.json)?;
+    let session = context.session(&[Scope::Write]).await?;
+    let node = nodes::resolve(&session, &target.node).await?;
+    let capture: Capture =
+        wait_for::<C>(&session, &node, &params, length, length + CAPTURE_GRACE).await?.into();
+    let media = media::decode(&capture.base64)?;
+    if let Some(got) = capture.duration_ms.map(Duration::from_millis)
+        && got + Duration::from_secs(1) < length
+    {
+        note!("warning: the node recorded {got:.1?} of the {length:.1?} asked for");
+    }
+    let Some(path) = destination.write(&media, nodes::label(&node), kind)? else {
+        return Ok(ExitCode::SUCCESS);
+    };
+    let path = &path.to_string_lossy();
+    if context.json {
+        let (format, bytes) = (media.extension, media.bytes.len());
+        show::json(&Saved { path, node_id: &node.node_id, format, bytes, capture })?;
+    } else {
+        say!("{path}");
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+/// Invokes `C` under a progress line, which is drawn only on a terminal.
+async fn wait_for<C: Command>(
+    session: &Session,
+    node: &NodeInfo,
+    params: &C::Params,
+    length: Duration,
+    deadline: Duration,
+) -> anyhow::Result<C::Result> {
+    let stop = stop_on_signal()?;
+    let bar = ProgressBar::new(length.as_millis() as u64);
+    bar.set_message(format!("{} on {}", C::NAME, show::node(node)));
+    let filling = ProgressStyle::with_template("{msg} [{bar:30}] {elapsed}")?.progress_chars("=> ");
+    let spinning = ProgressStyle::with_template("{msg} {spinner} {elapsed}")?;
+    let draw = async {
+        loop {
+            bar.set_style(if bar.elapsed() < length { &filling } else { &spinning }.clone());
+            bar.set_position(bar.elapsed().min(length).as_millis() as u64);
+            bar.tick();
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+    };
+    let outcome = tokio::select! {
+        outcome = session.invoke::<C>(node, params, deadline, &stop) => outcome,
+        never = draw => never,
+    };
+    bar.finish_and_clear();
+    Ok(outcome?)
+}

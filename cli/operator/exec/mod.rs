@@ -1,0 +1,169 @@
+//! `chela exec`.
+
+mod console;
+mod report;
+
+use std::num::NonZeroUsize;
+use std::process::ExitCode;
+use std::time::{Duration, Instant};
+
+use anyhow::bail;
+use chela_operator::exec::{self, Job};
+use chela_operator::fan_out::{self, Limits};
+use chela_operator::nodes::{self, Selected, Selection};
+use chela_operator::Session;
+use chela_protocol::access::Scope;
+use chela_protocol::commands::Command;
+use chela_protocol::commands::system::SystemRun;
+use chela_protocol::methods::NodeInfo;
+use console::{Console, Shared, Style};
+use report::{FAILED, Report};
+use unicode_width::UnicodeWidthStr;
+
+use super::{Context, INTERRUPTED, duration, show, stop_on_signal};
+
+#[derive(clap::Args)]
+#[group(id = "exec")]
+pub struct Args {
+    /// An id, a unique prefix of one or a name; or a list of those and of patterns, like 'web-*,db'
+    #[arg(required_unless_present = "all", conflicts_with = "all")]
+    node: Option<String>,
+    /// The program and its arguments. No shell reads them: for one, write `-- sh -c '...'`
+    #[arg(last = true, required = true)]
+    argv: Vec<String>,
+    /// Run on every node that offers commands
+    #[arg(long)]
+    all: bool,
+    /// The folder to run in
+    #[arg(long, value_name = "PATH")]
+    cwd: Option<String>,
+    /// Set a variable; NAME alone passes on its value here
+    #[arg(short, long, value_name = "NAME[=VALUE]", value_parser = variable)]
+    env: Vec<(String, String)>,
+    /// End the program after this long
+    #[arg(long, value_name = "TIME", value_parser = duration, default_value = "30m")]
+    timeout: Duration,
+    /// If the node wants an approval, give it for this once without asking
+    #[arg(short, long)]
+    yes: bool,
+    /// How long to wait for an approval
+    #[arg(long, value_name = "TIME", value_parser = duration, default_value = "2m")]
+    approval_timeout: Duration,
+    /// Let the output's control characters reach the terminal
+    #[arg(long)]
+    raw: bool,
+    /// Run on this many nodes at once
+    #[arg(long, value_name = "N", default_value = "16")]
+    parallel: NonZeroUsize,
+    /// Start on no more nodes once this many have failed
+    #[arg(long, value_name = "N")]
+    max_failures: Option<NonZeroUsize>,
+    /// Leave out the nodes that are offline, which otherwise count as failed
+    #[arg(long)]
+    skip_offline: bool,
+}
+
+fn variable(text: &str) -> Result<(String, String), &'static str> {
+    match text.split_once('=') {
+        Some(("", _)) => Err("write it as NAME=VALUE"),
+        Some((name, value)) => Ok((name.into(), value.into())),
+        None => match std::env::var(text) {
+            Ok(value) => Ok((text.into(), value)),
+            Err(_) => Err("that variable is not set here; write NAME=VALUE"),
+        },
+    }
+}
+
+/// Reports a failure of chela's own under an exit code that programs rarely use.
+pub(super) fn fail(error: anyhow::Error) -> ExitCode {
+    crate::output::report_error(&error);
+    FAILED.into()
+}
+
+pub(super) async fn run(args: Args, context: Context) -> anyhow::Result<ExitCode> {
+    let session = context.session(&[Scope::Write]).await?;
+    let known = nodes::list(&session).await?;
+    let selection = match &args.node {
+        Some(wanted) => nodes::select(&known, wanted)?,
+        None => Selection::Many(known.iter().map(|node| Selected { node, named: false }).collect()),
+    };
+    let job = Job {
+        argv: args.argv.clone(),
+        cwd: args.cwd.clone(),
+        env: args.env.iter().cloned().collect(),
+        timeout: args.timeout,
+        approval_timeout: args.approval_timeout,
+    };
+    let runner = Runner { session, job, shared: Shared::new(args.yes, stop_on_signal()?) };
+    let code = match selection {
+        Selection::One(node) => runner.on_one(node, &args, context.json).await?,
+        Selection::Many(selected) => runner.on_many(&selected, &args, context.json).await?,
+    };
+    Ok(runner.shared.output_failure().unwrap_or(code).into())
+}
+
+struct Runner {
+    session: Session,
+    job: Job,
+    shared: Shared,
+}
+
+impl Runner {
+    async fn run<'a>(&self, node: &'a NodeInfo, style: Style) -> Report<'a> {
+        let (started, mut console) = (Instant::now(), Console::new(node, style, &self.shared));
+        let outcome = exec::run(&self.session, node, &self.job, &self.shared.stop, &mut console).await;
+        Report::new(node, outcome, console.finish(), started.elapsed())
+    }
+
+    async fn on_one(&self, node: &NodeInfo, args: &Args, json: bool) -> anyhow::Result<u8> {
+        let report = self.run(node, if json { Style::Kept } else { Style::Plain { raw: args.raw } }).await;
+        if json {
+            show::json(&report)?;
+        }
+        if let Some(problem) = report.problem().filter(|_| self.shared.output_failure().is_none()) {
+            crate::output::report_error(&anyhow::anyhow!("{problem}"));
+        }
+        Ok(report.exit_status())
+    }
+
+    async fn on_many(&self, selected: &[Selected<'_>], args: &Args, json: bool) -> anyhow::Result<u8> {
+        let (mut targets, mut skipped) = (Vec::new(), Vec::new());
+        for &Selected { node, named } in selected {
+            // A gateway may list no commands for a node that is away.
+            let may_offer = node.commands.iter().any(|command| command == SystemRun::NAME)
+                || (!node.connected && node.commands.is_empty());
+            if args.skip_offline && !node.connected {
+                skipped.push(Report::skipped(node, "offline"));
+            } else if !named && !may_offer {
+                skipped.push(Report::skipped(node, "does not offer system.run"));
+            } else {
+                targets.push(node);
+            }
+        }
+        if targets.is_empty() {
+            bail!("none of these nodes can run a command; `chela nodes` shows their state");
+        }
+        let labels = report::labels(selected.iter().map(|selected| selected.node));
+        let width = targets.iter().map(|node| labels[&*node.node_id].width()).max().unwrap_or(0);
+        let work = async |&node: &_| {
+            let node: &NodeInfo = node;
+            let label = show::pad(&labels[&*node.node_id], width);
+            let report = self.run(node, if json { Style::Kept } else { Style::Labelled(label) }).await;
+            if report.is_success() { Ok(report) } else { Err(report) }
+        };
+        let limits = Limits { parallel: args.parallel, max_failures: args.max_failures };
+        let outcomes = fan_out::run(&targets, limits, &self.shared.stop, work).await;
+
+        let all_succeeded = outcomes.iter().all(|outcome| matches!(outcome, Some(Ok(_))));
+        let report = |(outcome, node)| match outcome {
+            Some(Ok(report) | Err(report)) => report,
+            None => Report::skipped(node, "not started"),
+        };
+        let reports: Vec<_> = outcomes.into_iter().zip(targets.iter().copied()).map(report).chain(skipped).collect();
+        if json {
+            show::json(&reports)?;
+        }
+        note!("{}", report::summary(&reports, &labels));
+        Ok(if self.shared.stop.is_cancelled() { INTERRUPTED } else { u8::from(!all_succeeded) })
+    }
+}

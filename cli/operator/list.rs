@@ -1,0 +1,115 @@
+//! `chela nodes` and `chela pending`.
+
+use std::process::ExitCode;
+
+use chela_operator::{Session, nodes, pending};
+use chela_protocol::access::Scope;
+use chela_protocol::methods::{ApprovalState, NodeInfo};
+
+use super::{Context, show};
+use crate::output::printable;
+
+#[derive(clap::Args)]
+pub struct NodesArgs {
+    /// Describe this node alone: an id, a unique prefix of one, or a name
+    node: Option<String>,
+    /// Leave out the nodes that are offline
+    #[arg(long, conflicts_with = "node")]
+    connected: bool,
+}
+
+#[derive(clap::Args)]
+pub struct PendingArgs {}
+
+pub(super) async fn nodes(args: NodesArgs, context: Context) -> anyhow::Result<ExitCode> {
+    let mut all = nodes::list(&context.session(&[Scope::Read]).await?).await?;
+    all.retain(|node| node.connected || !args.connected);
+    match args.node {
+        Some(wanted) if context.json => show::json(nodes::find(&all, &wanted)?)?,
+        Some(wanted) => say!("{}", describe(nodes::find(&all, &wanted)?)),
+        None if context.json => show::json(&all)?,
+        None if all.is_empty() => {
+            note!("No nodes. `chela invite` adds one, and `chela pending` lists those that wait.");
+        }
+        None => {
+            let heading = ["ID", "NAME", "STATE", "PLATFORM", "ADDRESS", "OFFERS"].map(String::from);
+            say!("{}", show::table(std::iter::once(heading).chain(all.iter().map(row))));
+            if all.iter().any(waits) {
+                note!("Some commands wait for approval: see `chela pending`.");
+            }
+        }
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn waits(node: &NodeInfo) -> bool {
+    use ApprovalState::{PendingApproval, PendingReapproval};
+    matches!(node.approval_state, Some(PendingApproval | PendingReapproval))
+}
+
+fn state(node: &NodeInfo) -> String {
+    let link = match node.last_seen_at_ms {
+        _ if node.connected => "connected".into(),
+        Some(seen) => format!("offline {}", show::age(seen)),
+        None => "offline".into(),
+    };
+    if waits(node) { format!("{link}, pending") } else { link }
+}
+
+fn row(node: &NodeInfo) -> [String; 6] {
+    let mut families: Vec<_> = node.commands.iter().filter_map(|c| c.split('.').next()).collect();
+    families.sort_unstable();
+    families.dedup();
+    [
+        nodes::short_id(&node.node_id).into(),
+        show::optional(node.display_name.as_ref()),
+        state(node),
+        show::optional(node.platform.as_ref()),
+        show::optional(node.remote_ip.as_ref()),
+        show::list(families),
+    ]
+}
+
+fn describe(node: &NodeInfo) -> String {
+    let mut fields = vec![
+        ("fingerprint", node.node_id.clone()),
+        ("state", state(node)),
+        ("platform", show::optional(node.platform.as_ref())),
+        ("version", show::optional(node.version.as_ref())),
+        ("address", show::optional(node.remote_ip.as_ref())),
+        ("commands", show::list(&node.commands)),
+    ];
+    fields.extend(node.pending_declared_commands.as_ref().map(|all| ("asks for", show::list(all))));
+    show::card(&show::node(node), fields)
+}
+
+pub(super) async fn pending(_: PendingArgs, context: Context) -> anyhow::Result<ExitCode> {
+    let session = open_pending(&context).await?;
+    let requests = pending::list(&session).await?;
+    if context.json {
+        show::json(&requests)?;
+    } else if requests.is_empty() {
+        note!("Nothing waits for approval.");
+    } else {
+        let nodes = nodes::list(&session).await?;
+        let cards: Vec<_> = requests.iter().map(|request| show::request(request, &nodes)).collect();
+        say!("{}", cards.join("\n\n"));
+        note!("\nAnswer with `chela approve ID` or `chela reject ID`.");
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+pub(super) async fn open_pending(context: &Context) -> anyhow::Result<Session> {
+    let (session, refusal) = pending::open(context.dialer.clone()).await?;
+    if let Some(refusal) = refusal {
+        warn_of_partial_view(&refusal);
+    }
+    Ok(session)
+}
+
+pub(super) fn warn_of_partial_view(refusal: &dyn std::error::Error) {
+    note!(
+        "warning: OpenClaw shows the requests of others to admins alone, and refused that scope: {}",
+        printable(&refusal.to_string())
+    );
+}

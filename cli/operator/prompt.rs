@@ -1,0 +1,39 @@
+//! Questions on the terminal.
+
+use std::io::{self, BufRead, IsTerminal, Read, Write};
+
+use tokio::sync::{Mutex, mpsc};
+
+const MAX_ANSWER_BYTES: u64 = 256;
+
+/// One reader serves all questions, since a question can be dropped and a read of stdin cannot.
+static TYPED: Mutex<Option<mpsc::Receiver<String>>> = Mutex::const_new(None);
+
+pub fn is_possible() -> bool {
+    io::stdin().is_terminal()
+}
+
+/// Shows `subject` and `question`, one caller at a time, and returns the answer in lower case.
+/// The end of input is an empty answer.
+pub async fn ask(subject: &str, question: &str) -> String {
+    let mut typed = TYPED.lock().await;
+    let lines = typed.get_or_insert_with(read_lines);
+    // What was typed before this question was shown is no answer to it.
+    while lines.try_recv().is_ok() {}
+    let _ = write!(io::stderr(), "{subject}\n{question} ");
+    lines.recv().await.unwrap_or_default().trim().to_lowercase()
+}
+
+fn read_lines() -> mpsc::Receiver<String> {
+    let (sender, lines) = mpsc::channel(1);
+    std::thread::spawn(move || {
+        loop {
+            let mut line = String::new();
+            match io::stdin().lock().take(MAX_ANSWER_BYTES).read_line(&mut line) {
+                Ok(1..) => drop(sender.try_send(line)),
+                _ => return,
+            }
+        }
+    });
+    lines
+}

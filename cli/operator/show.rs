@@ -1,0 +1,191 @@
+//! Tables, cards and JSON in which text from a node stays text.
+
+use std::borrow::Cow;
+use std::fmt::Write;
+
+use chela_host::clock::now_ms;
+use chela_operator::pending::{self, Request};
+use chela_protocol::methods::{ApprovalSubject, NodeInfo};
+use unicode_width::{UnicodeWidthChar, UnicodeWidthStr};
+
+use crate::output::printable;
+
+const MAX_NAME_COLUMNS: usize = 40;
+pub const ABSENT: &str = "-";
+
+/// A name, cut so that it cannot push what follows out of sight.
+pub fn name(text: &str) -> String {
+    let (mut shown, mut columns) = (String::new(), 0);
+    for c in printable(text).chars() {
+        columns += c.width().unwrap_or(0).max(1);
+        if columns > MAX_NAME_COLUMNS {
+            return shown + "...";
+        }
+        shown.push(c);
+    }
+    shown
+}
+
+pub fn optional(text: Option<&String>) -> String {
+    text.filter(|text| !text.is_empty()).map_or(ABSENT.into(), |text| name(text))
+}
+
+pub fn node(node: &NodeInfo) -> String {
+    name(chela_operator::nodes::label(node))
+}
+
+pub fn list(items: impl IntoIterator<Item = impl ToString>) -> String {
+    let items: Vec<_> = items.into_iter().map(|item| item.to_string()).collect();
+    if items.is_empty() { "none".into() } else { items.join(", ") }
+}
+
+pub fn pad(text: &str, columns: usize) -> String {
+    format!("{text}{}", " ".repeat(columns.saturating_sub(text.width())))
+}
+
+/// Lines up `rows`, and makes each cell safe to show.
+pub fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> String {
+    let safe = |row: [String; N]| row.map(|cell| printable(&cell).into_owned());
+    let rows: Vec<_> = rows.into_iter().map(safe).collect();
+    let widths: [usize; N] =
+        std::array::from_fn(|column| rows.iter().map(|row| row[column].width()).max().unwrap_or(0));
+    let line = |row: &[String; N]| {
+        let cells: Vec<_> = row.iter().zip(widths).map(|(cell, width)| pad(cell, width)).collect();
+        cells.join("  ").trim_end().to_owned()
+    };
+    rows.iter().map(line).collect::<Vec<_>>().join("\n")
+}
+
+/// A heading over indented fields.
+pub fn card(heading: &str, fields: impl IntoIterator<Item = (&'static str, String)>) -> String {
+    let rows = fields.into_iter().map(|(label, value)| [String::new(), label.into(), value]);
+    format!("{}\n{}", printable(heading), table(rows))
+}
+
+/// `argv` with the quotes that make the bounds of each word plain.
+pub fn command_line(argv: &[String]) -> String {
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || "_-+=/.,:@%".contains(c);
+    let quote = |word: &String| match word {
+        _ if !word.is_empty() && word.chars().all(is_plain) => word.clone(),
+        _ => format!("'{}'", word.replace('\'', r"'\''")),
+    };
+    argv.iter().map(quote).collect::<Vec<_>>().join(" ")
+}
+
+pub fn age(since_ms: u64) -> String {
+    span(now_ms().saturating_sub(since_ms))
+}
+
+pub fn span(millis: u64) -> String {
+    match millis / 1000 {
+        seconds @ ..120 => format!("{seconds}s"),
+        seconds @ ..7200 => format!("{}m", seconds / 60),
+        seconds @ ..172_800 => format!("{}h", seconds / 3600),
+        seconds => format!("{}d", seconds / 86_400),
+    }
+}
+
+/// What would run. The plan comes first, since that is what an approval is bound to.
+pub fn subject(subject: &ApprovalSubject) -> String {
+    let planned = subject.system_run_plan.as_ref().map(|plan| command_line(&plan.argv));
+    planned.unwrap_or_else(|| subject.command.clone())
+}
+
+/// Who asks, from where, and all that a yes would grant. `nodes` supplies names.
+pub fn request(request: &Request, nodes: &[NodeInfo]) -> String {
+    let (what, mut fields) = match request {
+        Request::Device(device) => {
+            let mut grants = format!("role {}", list(pending::roles(device)));
+            if !device.scopes.is_empty() {
+                let _ = write!(grants, ", with the scopes {}", list(&device.scopes));
+            }
+            let fields = vec![
+                ("name", optional(device.display_name.as_ref())),
+                ("fingerprint", device.device_id.clone()),
+                ("address", optional(device.remote_ip.as_ref())),
+                ("platform", optional(device.platform.as_ref())),
+                ("grants", grants),
+            ];
+            let is_known = device.is_repair == Some(true);
+            (if is_known { "a known device asks to be paired again" } else { "a new device" }, fields)
+        }
+        Request::Commands(node) => {
+            let fields = vec![
+                ("name", optional(node.display_name.as_ref())),
+                ("fingerprint", node.node_id.clone()),
+                ("address", optional(node.remote_ip.as_ref())),
+                ("platform", optional(node.platform.as_ref())),
+                ("grants", list(&node.commands)),
+            ];
+            ("a node's commands", fields)
+        }
+        Request::Exec(approval) => {
+            let asked = &approval.request;
+            let target = nodes.iter().find(|node| Some(&node.node_id) == asked.node_id.as_ref());
+            let cwd = asked.system_run_plan.as_ref().map_or(&asked.cwd, |plan| &plan.cwd);
+            let fields = [
+                ("on", target.map(node).or_else(|| asked.host.clone())),
+                ("fingerprint", asked.node_id.clone()),
+                ("address", target.and_then(|node| node.remote_ip.clone())),
+                ("agent", asked.agent_id.as_deref().map(name)),
+                ("folder", cwd.clone()),
+                ("sets", asked.env_keys.as_ref().filter(|keys| !keys.is_empty()).map(list)),
+                ("runs", Some(subject(asked))),
+                ("expires in", Some(span(approval.expires_at_ms.saturating_sub(now_ms())))),
+            ];
+            let known = fields.into_iter().filter_map(|(label, value)| Some((label, value?)));
+            ("a command", known.collect())
+        }
+    };
+    fields.push(("waiting", age(request.created_at_ms())));
+    card(&format!("{}  {what}", request.id()), fields)
+}
+
+pub fn json(data: &impl serde::Serialize) -> anyhow::Result<()> {
+    say!("{}", escape_json(&serde_json::to_string_pretty(data)?));
+    Ok(())
+}
+
+/// JSON allows C1 controls and direction marks in its strings, and terminals act on them.
+pub fn escape_json(json: &str) -> Cow<'_, str> {
+    let is_unsafe = |c: char| c > '~' && matches!(printable(c.encode_utf8(&mut [0; 4])), Cow::Owned(_));
+    if !json.contains(is_unsafe) {
+        return json.into();
+    }
+    let mut escaped = String::with_capacity(json.len());
+    for c in json.chars() {
+        if is_unsafe(c) {
+            for unit in c.encode_utf16(&mut [0; 2]) {
+                let _ = write!(escaped, "\\u{unit:04x}");
+            }
+        } else {
+            escaped.push(c);
+        }
+    }
+    escaped.into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn columns_line_up_by_what_is_seen() {
+        let rows = [["小屋", "1"], ["a\n", "2"], ["", "3"]].map(|row| row.map(String::from));
+        assert_eq!(table(rows), "小屋  1\na\\n   2\n      3");
+    }
+
+    #[test]
+    fn quotes_tell_one_word_from_two() {
+        let argv = ["rm", "a b", "", "it's", "$x"].map(String::from);
+        assert_eq!(command_line(&argv), r"rm 'a b' '' 'it'\''s' '$x'");
+    }
+
+    #[test]
+    fn escaped_json_means_the_same() {
+        let text = "é\u{9b}\u{202e}\u{e0041}";
+        let json = serde_json::to_string(text).unwrap();
+        assert_eq!(escape_json(&json), r#""é\u009b\u202e\udb40\udc41""#);
+        assert_eq!(serde_json::from_str::<String>(&escape_json(&json)).unwrap(), text);
+    }
+}

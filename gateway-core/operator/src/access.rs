@@ -1,0 +1,105 @@
+//! Letting a new device in by invitation, and changing what a paired one holds.
+
+use std::rc::Rc;
+
+use chela_client::{CallError, Endpoint};
+use chela_protocol::Secret;
+use chela_protocol::access::{Role, Scope};
+use chela_protocol::methods::{
+    DeviceIdParams, DevicePairList, DevicePairRemove, DevicePairSetupCode, DeviceRemoved,
+    DeviceTokenRevoke, DeviceTokenRotate, NoParams, NodeInfo, PairedDevice, SetupCodeParams,
+    TokenRevokeParams, TokenRevoked, TokenRotateParams, TokenRotated,
+};
+use serde::Serialize;
+
+use crate::{Dial, Error, Session, nodes};
+
+#[derive(Debug, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Invitation {
+    /// The line to paste on the new device.
+    pub command: Secret,
+    pub setup_code: Secret,
+    pub gateway_url: String,
+    pub expires_at_ms: Option<u64>,
+}
+
+/// Makes a setup code that admits one node, and gives it no operator rights.
+pub async fn invite(dialer: Rc<dyn Dial>, address: Option<&Endpoint>) -> Result<Invitation, Error> {
+    let session = Session::open(dialer, &[Scope::Admin]).await?;
+    if !session.offers::<DevicePairSetupCode>() {
+        return Err(Error::NoInvitation(
+            "this gateway is too old to make one; start `chela run --url ADDRESS` on the device, then see `chela pending`".into(),
+        ));
+    }
+    let params = SetupCodeParams {
+        public_url: address.map(ToString::to_string),
+        include_qr: Some(false),
+        bootstrap_profile: Some("node".into()),
+        ..SetupCodeParams::default()
+    };
+    let made = session.call::<DevicePairSetupCode>(&params).await.map_err(|error| match error {
+        CallError::Refused(refusal) if address.is_none() => Error::NoInvitation(format!(
+            "{refusal}\n--public-url names the address that the device should dial"
+        )),
+        other => other.into(),
+    })?;
+    // The line goes into a shell, where anything more could be a command of the gateway's.
+    let code = made.setup_code.expose();
+    let is_base64url = |c: char| c.is_ascii_alphanumeric() || "-_=".contains(c);
+    if !code.starts_with('e') || !code.chars().all(is_base64url) {
+        return Err(Error::NoInvitation("the gateway sent something else".into()));
+    }
+    Ok(Invitation {
+        command: Secret::new(format!("chela pair {code}")),
+        setup_code: made.setup_code,
+        gateway_url: made.gateway_url,
+        expires_at_ms: made.expires_at_ms,
+    })
+}
+
+/// A paired device in one of its roles.
+pub struct Device {
+    pub name: String,
+    id: String,
+    role: Role,
+    session: Session,
+}
+
+impl Device {
+    /// Finds the device by id, id prefix or name, on a link with the scopes to manage it.
+    pub async fn find(dialer: Rc<dyn Dial>, wanted: &str, role: Role) -> Result<Self, Error> {
+        let mut session = Session::open(dialer, &[Scope::Read, Scope::Pairing]).await?;
+        // OpenClaw lets only admins manage other devices, and an operator's token may be an admin's.
+        if !session.gateway_is_chela() || role == Role::Operator {
+            session.require(&[Scope::Admin]).await?;
+        }
+        let mut known = if role == Role::Node { nodes::list(&session).await? } else { Vec::new() };
+        // A node whose token was revoked may be missing from the list of nodes.
+        for device in session.call::<DevicePairList>(&NoParams {}).await?.paired {
+            let PairedDevice { device_id: node_id, display_name, roles, .. } = device;
+            let has_role = device.role == Some(role) || roles.contains(&role);
+            if has_role && !known.iter().any(|node| node.node_id == node_id) {
+                known.push(NodeInfo { node_id, display_name, ..NodeInfo::default() });
+            }
+        }
+        let found = nodes::find(&known, wanted)?;
+        Ok(Self { name: nodes::label(found).into(), id: found.node_id.clone(), role, session })
+    }
+
+    /// The result never holds the new token, which is the device's to fetch.
+    pub async fn rotate(&self) -> Result<TokenRotated, Error> {
+        let params = TokenRotateParams { device_id: self.id.clone(), role: self.role, scopes: None };
+        Ok(TokenRotated { token: None, ..self.session.call::<DeviceTokenRotate>(&params).await? })
+    }
+
+    pub async fn revoke(&self) -> Result<TokenRevoked, Error> {
+        let params = TokenRevokeParams { device_id: self.id.clone(), role: self.role };
+        Ok(self.session.call::<DeviceTokenRevoke>(&params).await?)
+    }
+
+    pub async fn remove(&self) -> Result<DeviceRemoved, Error> {
+        let params = DeviceIdParams { device_id: self.id.clone() };
+        Ok(self.session.call::<DevicePairRemove>(&params).await?)
+    }
+}

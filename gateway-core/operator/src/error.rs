@@ -1,0 +1,88 @@
+//! Why an operator's action failed, and what to do about it.
+
+use std::time::Duration;
+
+use chela_client::CallError;
+use chela_protocol::error::{ErrorShape, NodeErrorCode};
+
+use crate::DialError;
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    #[error(transparent)]
+    Dial(#[from] DialError),
+    #[error(transparent)]
+    Call(#[from] CallError),
+    #[error("no node matches `{0}`; `chela nodes` lists them")]
+    NoSuchNode(String),
+    #[error("nothing that waits has the id `{0}`; it may have expired, see `chela pending`")]
+    NothingWaits(String),
+    #[error("`{wanted}` matches {}; give more of the id", .matches.join(", "))]
+    Ambiguous { wanted: String, matches: Vec<String> },
+    #[error("the name pattern is not valid: {0}")]
+    Pattern(String),
+    #[error("{0} is not connected; run `chela status` on that machine to see why")]
+    Offline(String),
+    /// The gateway does not pass the command on.
+    #[error("{cause}\n{next_step}")]
+    NotAllowed { cause: String, next_step: String },
+    /// The node refused the command, or failed at it.
+    #[error("{message}")]
+    Node { code: Option<NodeErrorCode>, message: String },
+    #[error("{0}\nthe command may have run; check on the node before you run it again")]
+    OutcomeUnknown(String),
+    #[error("cancelled")]
+    Cancelled,
+    #[error("the gateway did not confirm the cancel; the command may run on until its timeout")]
+    CancelUnconfirmed,
+    #[error("the node's answer cannot be used: {0}")]
+    BadAnswer(String),
+    #[error("the command needs an approval, and {0}")]
+    NotApproved(String),
+    #[error("there is no setup code: {0}")]
+    NoInvitation(String),
+    #[error("nothing was granted for request {0}, which still waits")]
+    Declined(String),
+    #[error("request {0} changed after it was shown, and was not granted; see `chela pending`")]
+    Changed(String),
+    #[error(
+        "the gateway granted more than was shown ({extra}), and taking it back failed: {cause}\nrun `chela revoke --remove {device_id}` now"
+    )]
+    Overgranted { device_id: String, extra: String, cause: CallError },
+    #[error(
+        "the device is admitted, but did not come back within {} s to declare its commands\nstart it, then run `chela approve {device_id}`",
+        .waited.as_secs()
+    )]
+    DidNotReturn { device_id: String, waited: Duration },
+}
+
+impl Error {
+    /// The node's own error, if that is what a refused `node.invoke` holds.
+    pub(crate) fn from_node(refusal: &ErrorShape) -> Option<Self> {
+        let error = refusal.node_error()?;
+        let message = error.message.clone().unwrap_or_else(|| refusal.to_string());
+        Some(match &error.code {
+            Some(NodeErrorCode::OutcomeUnknown) => Self::OutcomeUnknown(message),
+            Some(code) if !message.contains(code.as_str()) => {
+                Self::Node { code: error.code.clone(), message: format!("{code}: {message}") }
+            }
+            _ => Self::Node { code: error.code.clone(), message },
+        })
+    }
+
+    /// Whether a policy or a person said no.
+    pub fn is_refusal(&self) -> bool {
+        match self {
+            Self::NotAllowed { .. } | Self::NotApproved(_) => true,
+            // Nodes before 2026.9 give the code in the message alone.
+            Self::Node { message, .. } => message.contains(NodeErrorCode::SystemRunDenied.as_str()),
+            _ => false,
+        }
+    }
+
+    pub(crate) fn asks_for_approval(&self) -> bool {
+        self.is_refusal()
+            && matches!(self, Self::Node { message, .. } if message.contains("approval required"))
+    }
+}
