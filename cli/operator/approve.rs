@@ -9,7 +9,7 @@ use chela_operator::nodes;
 use chela_protocol::access::Role;
 use chela_protocol::methods::NodeInfo;
 
-use super::list::open_pending;
+use super::list::{known_nodes, open_pending};
 use super::{Context, duration, prompt, show};
 use crate::output::printable;
 
@@ -91,7 +91,7 @@ pub(super) async fn approve(args: ApproveArgs, context: Context) -> anyhow::Resu
     let requests = pending::list(&session).await?;
     let request = pending::find(&requests, &args.id)?;
     let terms = Terms { patience: args.wait, always: args.always };
-    let nodes = nodes::list(&session).await?;
+    let nodes = known_nodes(&session).await;
     let mut terminal = Terminal { args, nodes, json: context.json, granted: Vec::new() };
     let outcome = pairing::approve(&mut session, request, terms, &mut terminal).await;
     // The first stage stands even when the second fails.

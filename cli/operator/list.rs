@@ -7,7 +7,6 @@ use chela_protocol::access::Scope;
 use chela_protocol::methods::{ApprovalState, NodeInfo};
 
 use super::{Context, show};
-use crate::output::printable;
 
 #[derive(clap::Args)]
 pub struct NodesArgs {
@@ -91,7 +90,7 @@ pub(super) async fn pending(_: PendingArgs, context: Context) -> anyhow::Result<
     } else if requests.is_empty() {
         note!("Nothing waits for approval.");
     } else {
-        let nodes = nodes::list(&session).await?;
+        let nodes = known_nodes(&session).await;
         let cards: Vec<_> = requests.iter().map(|request| show::request(request, &nodes)).collect();
         say!("{}", cards.join("\n\n"));
         note!("\nAnswer with `chela approve ID` or `chela reject ID`.");
@@ -100,16 +99,18 @@ pub(super) async fn pending(_: PendingArgs, context: Context) -> anyhow::Result<
 }
 
 pub(super) async fn open_pending(context: &Context) -> anyhow::Result<Session> {
-    let (session, refusal) = pending::open(context.dialer.clone()).await?;
-    if let Some(refusal) = refusal {
-        warn_of_partial_view(&refusal);
-    }
+    let session = pending::open(context.dialer.clone()).await?;
+    warn_of_partial_view(&pending::missing_scopes(&session));
     Ok(session)
 }
 
-pub(super) fn warn_of_partial_view(refusal: &dyn std::error::Error) {
-    note!(
-        "warning: OpenClaw shows the requests of others to admins alone, and refused that scope: {}",
-        printable(&refusal.to_string())
-    );
+pub(super) fn warn_of_partial_view(missing: &[Scope]) {
+    if !missing.is_empty() {
+        note!("warning: this operator lacks {}, so some requests may be hidden", show::list(missing));
+    }
+}
+
+/// The nodes, for their names. An operator who may not list them gets by with ids.
+pub(super) async fn known_nodes(session: &Session) -> Vec<NodeInfo> {
+    nodes::list(session).await.unwrap_or_default()
 }

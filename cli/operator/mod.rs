@@ -15,14 +15,14 @@ use std::process::ExitCode;
 use std::rc::Rc;
 use std::time::Duration;
 
-use chela_client::{ConnectError, Connection};
+use chela_client::Connection;
 use chela_host::Home;
 use chela_operator::{Dial, DialError, Session};
 use chela_protocol::access::Scope;
 use futures_util::future::LocalBoxFuture;
 use tokio_util::sync::CancellationToken;
 
-use crate::connection::{GatewayArgs, Login};
+use crate::connection::{GatewayArgs, Login, LoginError};
 
 /// What a shell reports for a program that Ctrl-C ended.
 const INTERRUPTED: u8 = 130;
@@ -131,14 +131,9 @@ impl Dial for Login {
         caps: &'a [&'a str],
     ) -> LocalBoxFuture<'a, Result<Connection, DialError>> {
         Box::pin(async move {
-            self.connect(scopes, caps).await.map_err(|error| {
-                let lasting = match error.downcast_ref() {
-                    Some(ConnectError::Refused(refusal)) => refusal.retryable != Some(true),
-                    Some(ConnectError::PinMismatch(_) | ConnectError::Untrusted(_)) | None => true,
-                    Some(_) => false,
-                };
-                DialError { message: format!("{error:#}"), lasting }
-            })
+            let failed =
+                |error: LoginError| DialError { message: error.to_string(), lasting: !error.is_transient() };
+            self.connect(scopes, caps).await.map_err(failed)
         })
     }
 }

@@ -43,8 +43,10 @@ impl Args {
 pub(super) async fn run(args: Args, context: Context) -> anyhow::Result<ExitCode> {
     let stop = chela_host::signals::stop_requested()?;
     let report = |sighting: Sighting| match sighting {
-        Sighting::Connected => note!("Watching. Ctrl-C stops."),
-        Sighting::PartialView(refusal) => warn_of_partial_view(&refusal),
+        Sighting::Connected { missing_scopes } => {
+            warn_of_partial_view(&missing_scopes);
+            note!("Watching. Ctrl-C stops.");
+        }
         Sighting::Lost(end) => {
             note!("{}; events are missed until it is back", printable(&end.to_string()));
         }

@@ -10,7 +10,7 @@ use chela_protocol::commands::system::{
 };
 use chela_protocol::methods::{
     ApprovalIdParams, ApprovalRequestParams, ApprovalResolveParams, ExecApprovalRequest,
-    ExecApprovalResolve, ExecApprovalWait, NodeInfo,
+    ExecApprovalResolve, ExecApprovalWait, ApprovalStatus, Method, NodeInfo,
 };
 use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
@@ -19,7 +19,7 @@ use crate::exec::{Job, Observer, Question};
 use crate::invoke::{RETURN_PATIENCE, millis};
 use crate::{Error, Session};
 
-const PREPARE_DEADLINE: Duration = Duration::from_secs(30);
+const STEP_DEADLINE: Duration = Duration::from_secs(30);
 const EXPIRY_GRACE: Duration = Duration::from_secs(15);
 const WITHDRAW_PATIENCE: Duration = Duration::from_secs(3);
 
@@ -51,13 +51,10 @@ pub(crate) async fn obtain(
         ..PrepareParams::default()
     };
     let PrepareResult { plan, exec_policy, allow_always_coverage } =
-        session.invoke::<SystemRunPrepare>(node, &prepare, PREPARE_DEADLINE, stop).await?;
+        session.invoke::<SystemRunPrepare>(node, &prepare, STEP_DEADLINE, stop).await?;
     let always_asks = exec_policy.is_some_and(|policy| policy.ask == Ask::Always);
     let can_remember = !always_asks && allow_always_coverage.is_none_or(|rules| rules.complete);
 
-    // OpenClaw drops a request at once unless some other link could answer it.
-    let _audience =
-        if session.gateway_is_chela() { None } else { Some(session.widened(&[]).await?) };
     let request = ApprovalRequestParams {
         command: Some(plan.command_text.clone()),
         command_argv: Some(plan.argv.clone()),
@@ -71,7 +68,7 @@ pub(crate) async fn obtain(
         two_phase: Some(true),
         ..ApprovalRequestParams::default()
     };
-    let id = session.call::<ExecApprovalRequest>(&request).await?.id;
+    let id = file(&session, &request).await?;
 
     let question = Question { id: &id, plan: &plan, job, can_remember };
     let answer_here = async {
@@ -97,6 +94,29 @@ pub(crate) async fn obtain(
             "none came in time; answer with `chela approve` while it waits, or pass --yes".into(),
         )),
     }
+}
+
+/// Files `request` and returns its id. Left to itself, OpenClaw drops a request that no other link
+/// could answer.
+async fn file(session: &Session, request: &ApprovalRequestParams) -> Result<String, Error> {
+    #[derive(serde::Serialize)]
+    #[serde(rename_all = "camelCase")]
+    struct WithoutAudience<'a> {
+        #[serde(flatten)]
+        request: &'a ApprovalRequestParams,
+        require_delivery_route: bool,
+    }
+
+    let status: ApprovalStatus = if session.gateway_is_chela() {
+        session.call::<ExecApprovalRequest>(request).await?
+    } else if session.link().hello.protocol >= 4 {
+        let params = WithoutAudience { request, require_delivery_route: false };
+        session.client().call_by_name(ExecApprovalRequest::NAME, params, STEP_DEADLINE).await?
+    } else {
+        let _audience = session.widened(&[]).await?;
+        session.call::<ExecApprovalRequest>(request).await?
+    };
+    Ok(status.id)
 }
 
 async fn resolve(session: &Session, id: &str, decision: ApprovalDecision) -> Result<(), Error> {

@@ -1,6 +1,9 @@
 //! All that waits for an operator: devices, command sets and single commands.
 
+use std::rc::Rc;
+
 use chela_protocol::access::{Role, Scope};
+use chela_protocol::connect::HelloOk;
 use chela_protocol::methods::{
     DevicePairList, DeviceRequest, ExecApprovalList, NoParams, NodePairList, NodeRequest,
     PendingApproval,
@@ -8,9 +11,10 @@ use chela_protocol::methods::{
 use serde::Serialize;
 
 use crate::nodes::ambiguous;
+use crate::session::{grants, is_chela};
 use crate::{Dial, Error, Session};
 
-const SCOPES: [Scope; 3] = [Scope::Read, Scope::Pairing, Scope::Approvals];
+pub(crate) const SCOPES: [Scope; 3] = [Scope::Read, Scope::Pairing, Scope::Approvals];
 /// A slip of one key should not approve anything.
 const MIN_PREFIX_CHARS: usize = 4;
 
@@ -59,29 +63,41 @@ pub fn roles(request: &DeviceRequest) -> Vec<Role> {
     roles
 }
 
-/// Opens a session that sees what waits. OpenClaw shows the requests of others to admins alone:
-/// where that scope is refused, the session comes with the refusal and sees less.
-pub async fn open(dialer: std::rc::Rc<dyn Dial>) -> Result<(Session, Option<Error>), Error> {
-    let mut session = Session::open(dialer, &SCOPES).await?;
-    let refusal =
-        if session.gateway_is_chela() { None } else { session.require(&[Scope::Admin]).await.err() };
-    Ok((session, refusal))
+/// Opens a session that sees as much of what waits as this operator may.
+pub async fn open(dialer: Rc<dyn Dial>) -> Result<Session, Error> {
+    let session = Session::open(dialer, &SCOPES).await?;
+    if session.gateway_is_chela() {
+        return Ok(session);
+    }
+    Ok(session.widened(&[Scope::Admin]).await.unwrap_or(session))
+}
+
+/// The scopes for lack of which `session` does not see all that waits.
+pub fn missing_scopes(session: &Session) -> Vec<Scope> {
+    missing_from(&session.link().hello)
+}
+
+pub(crate) fn missing_from(hello: &HelloOk) -> Vec<Scope> {
+    // OpenClaw shows the requests of others to admins alone.
+    let needed = if is_chela(hello) { &SCOPES[..] } else { &[Scope::Admin] };
+    needed.iter().filter(|scope| !grants(hello, scope)).cloned().collect()
 }
 
 /// What waits, oldest first.
 pub async fn list(session: &Session) -> Result<Vec<Request>, Error> {
-    let (devices, nodes) = tokio::try_join!(
-        session.call::<DevicePairList>(&NoParams {}),
-        session.call::<NodePairList>(&NoParams {}),
-    )?;
-    let approvals = if session.offers::<ExecApprovalList>() {
-        session.call::<ExecApprovalList>(&NoParams {}).await?
-    } else {
-        Vec::new()
-    };
-    let mut all: Vec<_> = devices.pending.into_iter().map(Box::new).map(Request::Device).collect();
-    all.extend(nodes.pending.into_iter().map(Box::new).map(Request::Commands));
-    all.extend(approvals.into_iter().map(Box::new).map(Request::Exec));
+    let may = |scope| grants(&session.link().hello, scope);
+    let mut all = Vec::new();
+    // With neither scope, the gateway's refusal says more than an empty list would.
+    if may(&Scope::Pairing) || !may(&Scope::Approvals) {
+        let devices = session.call::<DevicePairList>(&NoParams {}).await?.pending;
+        all.extend(devices.into_iter().map(Box::new).map(Request::Device));
+        let nodes = session.call::<NodePairList>(&NoParams {}).await?.pending;
+        all.extend(nodes.into_iter().map(Box::new).map(Request::Commands));
+    }
+    if may(&Scope::Approvals) && session.offers::<ExecApprovalList>() {
+        let approvals = session.call::<ExecApprovalList>(&NoParams {}).await?;
+        all.extend(approvals.into_iter().map(Box::new).map(Request::Exec));
+    }
     all.sort_by_key(Request::created_at_ms);
     Ok(all)
 }

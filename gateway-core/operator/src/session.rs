@@ -66,6 +66,11 @@ pub(crate) fn is_chela(hello: &HelloOk) -> bool {
     hello.server.as_ref().is_some_and(|server| server.version.starts_with("chela/"))
 }
 
+/// A stored device token brings its own scopes, whichever were asked for.
+pub(crate) fn grants(hello: &HelloOk, scope: &Scope) -> bool {
+    hello.auth.as_ref().is_none_or(|auth| scope.is_covered_by(&auth.scopes))
+}
+
 /// One connection.
 pub(crate) struct Link {
     pub hello: HelloOk,

@@ -7,15 +7,14 @@ use chela_protocol::access::Scope;
 use tokio::time::Instant;
 
 use crate::session::{dial, dial_until, is_chela};
-use crate::{Dial, DialError, Error};
+use crate::{Dial, Error, pending};
 
 /// How long the gateway may stay away.
 const RETURN_PATIENCE: Duration = Duration::from_secs(60 * 60);
 
 pub enum Sighting {
-    Connected,
-    /// OpenClaw refused the admin scope, without which it hides the requests of others.
-    PartialView(DialError),
+    /// Without the scopes named here, some events stay hidden.
+    Connected { missing_scopes: Vec<Scope> },
     Event(ReceivedEvent),
     /// Events are missed from here to the next `Connected`.
     Lost(LinkEnd),
@@ -26,18 +25,17 @@ pub async fn follow(
     dialer: &dyn Dial,
     mut report: impl FnMut(Sighting),
 ) -> Result<std::convert::Infallible, Error> {
-    let mut scopes = vec![Scope::Read, Scope::Pairing, Scope::Approvals];
+    let mut scopes = pending::SCOPES.to_vec();
     let mut connection = dial(dialer, &scopes).await?;
     if !is_chela(&connection.hello) {
         let wider = [&scopes[..], &[Scope::Admin]].concat();
-        match dial(dialer, &wider).await {
-            Ok(as_admin) => (connection, scopes) = (as_admin, wider),
-            Err(refusal) => report(Sighting::PartialView(refusal)),
+        if let Ok(as_admin) = dial(dialer, &wider).await {
+            (connection, scopes) = (as_admin, wider);
         }
     }
     loop {
+        report(Sighting::Connected { missing_scopes: pending::missing_from(&connection.hello) });
         let mut events = connection.events;
-        report(Sighting::Connected);
         let end = loop {
             match events.next().await {
                 Ok(event) => report(Sighting::Event(event)),

@@ -1,0 +1,11 @@
+//! The operator's commands, run as the built binary against chela's own gateway and node.
+#![cfg(test)]
+#![cfg(unix)]
+
+mod capture;
+mod exec;
+mod fan_out;
+mod pairing;
+mod rig;
+mod schema;
+mod watch;
