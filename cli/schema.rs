@@ -28,9 +28,10 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         Form::Json => say!("{}", schema::json().trim_end()),
         Form::Swift => say!("{}", schema::swift()?.trim_end()),
         Form::Write { folder } => {
-            for (name, text) in
-                [("protocol.schema.json", schema::json()), ("GatewayModels.swift", schema::swift()?)]
-            {
+            for (name, text) in [
+                ("protocol.schema.json", schema::json()),
+                ("GatewayModels.swift", schema::swift()?),
+            ] {
                 let path = folder.join(name);
                 let written = fs::create_dir_all(&folder).and_then(|()| fs::write(&path, text));
                 written.with_context(|| format!("cannot write {}", path.display()))?;

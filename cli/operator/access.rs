@@ -61,7 +61,10 @@ pub(super) async fn invite(args: InviteArgs, context: Context) -> anyhow::Result
             note!("{}", draw_qr(setup_code.expose(), io::stderr().is_terminal())?);
         }
         let lifetime = expires_at_ms.map_or(String::new(), |end| {
-            format!(", within {} minutes", end.saturating_sub(now_ms()).saturating_add(30_000) / 60_000)
+            format!(
+                ", within {} minutes",
+                end.saturating_sub(now_ms()).saturating_add(30_000) / 60_000
+            )
         });
         note!("Run this on the new device. It works once{lifetime}, for whoever holds it:");
         say!("{}", command.expose());
@@ -80,7 +83,8 @@ fn draw_qr(code: &str, coloured: bool) -> anyhow::Result<String> {
         .context("the setup code does not fit into a QR code; pass --no-qr")?;
     let drawing = code.render::<Dense1x2>().build();
     // Scanners want black on white, whatever the terminal's own colours are.
-    let paint = |line| if coloured { format!("\x1b[30;107m{line}\x1b[0m") } else { String::from(line) };
+    let paint =
+        |line| if coloured { format!("\x1b[30;107m{line}\x1b[0m") } else { String::from(line) };
     Ok(drawing.lines().map(paint).collect::<Vec<_>>().join("\n"))
 }
 
@@ -91,7 +95,9 @@ pub(super) async fn rotate(args: DeviceArgs, context: Context) -> anyhow::Result
         show::json(&rotated)?;
     } else {
         say!("Rotated the {} token of {}.", args.role(), show::name(&device.name));
-        note!("The old token no longer works. A device that holds the shared token gets the new one by itself; any other needs a code from `chela invite`.");
+        note!(
+            "The old token no longer works. A device that holds the shared token gets the new one by itself; any other needs a code from `chela invite`."
+        );
     }
     Ok(ExitCode::SUCCESS)
 }
@@ -104,7 +110,9 @@ pub(super) async fn revoke(args: RevokeArgs, context: Context) -> anyhow::Result
         (true, true) => show::json(&device.remove().await?)?,
         (false, true) => show::json(&device.revoke().await?)?,
         (true, false) => device.remove().await.map(|_| say!("Removed {name}."))?,
-        (false, false) => device.revoke().await.map(|_| say!("Revoked the {role} token of {name}."))?,
+        (false, false) => {
+            device.revoke().await.map(|_| say!("Revoked the {role} token of {name}."))?
+        }
     }
     note!("If the device holds the gateway's shared token, change that too.");
     Ok(ExitCode::SUCCESS)

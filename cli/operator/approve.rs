@@ -3,9 +3,9 @@
 use std::process::ExitCode;
 use std::time::Duration;
 
+use chela_operator::nodes;
 use chela_operator::pairing::{self, Reviewer, Terms};
 use chela_operator::pending::{self, Request};
-use chela_operator::nodes;
 use chela_protocol::access::Role;
 use chela_protocol::methods::NodeInfo;
 
@@ -53,7 +53,9 @@ impl Reviewer for Terminal {
             return false;
         }
         let question = match request {
-            Request::Device(_) => "Does `chela identity` on the device show this fingerprint? Admit it?",
+            Request::Device(_) => {
+                "Does `chela identity` on the device show this fingerprint? Admit it?"
+            }
             Request::Commands(_) => "Let the gateway ask this node for these commands?",
             Request::Exec(_) if self.args.always => "Allow this command from now on?",
             Request::Exec(_) => "Allow this command once?",
@@ -65,7 +67,8 @@ impl Reviewer for Terminal {
         if !self.json {
             say!("Approved {}.", summary(request));
         }
-        if matches!(request, Request::Device(device) if pending::roles(device).contains(&Role::Node)) {
+        if matches!(request, Request::Device(device) if pending::roles(device).contains(&Role::Node))
+        {
             note!("Waiting for it to declare its commands...");
         }
         self.granted.push(request.clone());

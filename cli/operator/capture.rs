@@ -165,7 +165,8 @@ pub(super) async fn clip(args: ClipArgs, context: Context) -> anyhow::Result<Exi
 
 pub(super) async fn screenshot(args: ScreenshotArgs, context: Context) -> anyhow::Result<ExitCode> {
     let extension = args.target.output.as_ref().and_then(|path| path.extension());
-    let by_name = if extension.is_some_and(|e| e.eq_ignore_ascii_case("png")) { "png" } else { "jpeg" };
+    let by_name =
+        if extension.is_some_and(|e| e.eq_ignore_ascii_case("png")) { "png" } else { "jpeg" };
     let params = SnapshotParams {
         screen_index: Some(args.screen.into()),
         max_width: args.size.max_width.map(Into::into),
@@ -194,7 +195,9 @@ pub(super) async fn locate(args: LocateArgs, context: Context) -> anyhow::Result
     };
     let session = context.session(&[Scope::Write]).await?;
     let node = nodes::resolve(&session, &args.node).await?;
-    let fix = wait_for::<LocationGet>(&session, &node, &params, Duration::ZERO, args.timeout + FIX_GRACE).await?;
+    let fix =
+        wait_for::<LocationGet>(&session, &node, &params, Duration::ZERO, args.timeout + FIX_GRACE)
+            .await?;
     if context.json {
         show::json(&fix)?;
     } else {
@@ -204,7 +207,8 @@ pub(super) async fn locate(args: LocateArgs, context: Context) -> anyhow::Result
             fix.source.map(|source| format!("source {source}")),
             fix.timestamp,
         ];
-        let details: String = details.iter().flatten().map(|detail| format!("  {detail}")).collect();
+        let details: String =
+            details.iter().flatten().map(|detail| format!("  {detail}")).collect();
         say!("{:.6}, {:.6}{}", fix.lat, fix.lon, printable(&details));
     }
     Ok(ExitCode::SUCCESS)

@@ -51,7 +51,8 @@ impl Destination {
         };
         match &self {
             Self::Stdout => {
-                let written = io::stdout().write_all(&media.bytes).and_then(|()| io::stdout().flush());
+                let written =
+                    io::stdout().write_all(&media.bytes).and_then(|()| io::stdout().flush());
                 written.map(|()| None).context("cannot write the output")
             }
             Self::File(path) => filled(folder_of(path))
@@ -102,8 +103,13 @@ fn keep_as_new(
 
 /// The letters and digits of a node's name.
 fn file_name(node: &str) -> String {
-    let words: Vec<_> = node.split(|c: char| !c.is_alphanumeric()).filter(|w| !w.is_empty()).collect();
-    if words.is_empty() { "node".into() } else { words.join("-").chars().take(MAX_NAME_CHARS).collect() }
+    let words: Vec<_> =
+        node.split(|c: char| !c.is_alphanumeric()).filter(|w| !w.is_empty()).collect();
+    if words.is_empty() {
+        "node".into()
+    } else {
+        words.join("-").chars().take(MAX_NAME_CHARS).collect()
+    }
 }
 
 #[cfg(test)]

@@ -31,7 +31,8 @@ pub(super) async fn nodes(args: NodesArgs, context: Context) -> anyhow::Result<E
             note!("No nodes. `chela invite` adds one, and `chela pending` lists those that wait.");
         }
         None => {
-            let heading = ["ID", "NAME", "STATE", "PLATFORM", "ADDRESS", "OFFERS"].map(String::from);
+            let heading =
+                ["ID", "NAME", "STATE", "PLATFORM", "ADDRESS", "OFFERS"].map(String::from);
             say!("{}", show::table(std::iter::once(heading).chain(all.iter().map(row))));
             if all.iter().any(waits) {
                 note!("Some commands wait for approval: see `chela pending`.");
@@ -106,7 +107,10 @@ pub(super) async fn open_pending(context: &Context) -> anyhow::Result<Session> {
 
 pub(super) fn warn_of_partial_view(missing: &[Scope]) {
     if !missing.is_empty() {
-        note!("warning: this operator lacks {}, so some requests may be hidden", show::list(missing));
+        note!(
+            "warning: this operator lacks {}, so some requests may be hidden",
+            show::list(missing)
+        );
     }
 }
 

@@ -113,7 +113,8 @@ impl<A: clap::Args> With<A> {
         command: impl AsyncFnOnce(A, Context) -> anyhow::Result<ExitCode>,
     ) -> anyhow::Result<ExitCode> {
         let dialer = Rc::new(Login::open(home, &self.gateway)?);
-        let outcome = crate::runtime::block_on(command(self.own, Context { dialer, json: self.json }));
+        let outcome =
+            crate::runtime::block_on(command(self.own, Context { dialer, json: self.json }));
         outcome.or_else(|error| match error.downcast_ref() {
             Some(chela_operator::Error::Cancelled | chela_operator::Error::CancelUnconfirmed) => {
                 note!("{error}");
@@ -131,8 +132,10 @@ impl Dial for Login {
         caps: &'a [&'a str],
     ) -> LocalBoxFuture<'a, Result<Connection, DialError>> {
         Box::pin(async move {
-            let failed =
-                |error: LoginError| DialError { message: error.to_string(), lasting: !error.is_transient() };
+            let failed = |error: LoginError| DialError {
+                message: error.to_string(),
+                lasting: !error.is_transient(),
+            };
             self.connect(scopes, caps).await.map_err(failed)
         })
     }

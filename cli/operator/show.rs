@@ -107,7 +107,10 @@ pub fn request(request: &Request, nodes: &[NodeInfo]) -> String {
                 ("grants", grants),
             ];
             let is_known = device.is_repair == Some(true);
-            (if is_known { "a known device asks to be paired again" } else { "a new device" }, fields)
+            (
+                if is_known { "a known device asks to be paired again" } else { "a new device" },
+                fields,
+            )
         }
         Request::Commands(node) => {
             let fields = vec![
@@ -148,7 +151,8 @@ pub fn json(data: &impl serde::Serialize) -> anyhow::Result<()> {
 
 /// JSON allows C1 controls and direction marks in its strings, and terminals act on them.
 pub fn escape_json(json: &str) -> Cow<'_, str> {
-    let is_unsafe = |c: char| c > '~' && matches!(printable(c.encode_utf8(&mut [0; 4])), Cow::Owned(_));
+    let is_unsafe =
+        |c: char| c > '~' && matches!(printable(c.encode_utf8(&mut [0; 4])), Cow::Owned(_));
     if !json.contains(is_unsafe) {
         return json.into();
     }

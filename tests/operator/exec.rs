@@ -141,7 +141,8 @@ async fn an_approved_run_outlives_the_nodes_link() {
     let args = ["--display-name", "shed", "--url", &cable.url];
     let node = gateway.paired_node(chela!(), &args).await;
     let folder = node.install.scratch();
-    let args = ["exec", "shed", "--yes", "--cwd", folder.to_str().unwrap(), "--", "sh", "-c", STEPS];
+    let args =
+        ["exec", "shed", "--yes", "--cwd", folder.to_str().unwrap(), "--", "sh", "-c", STEPS];
     let command = gateway.install.command(&args);
     let cut = async {
         wait_until("the run", async || folder.join("runs").exists()).await;

@@ -23,10 +23,18 @@ async fn output_is_labelled_and_every_node_is_accounted_for() {
     let gateway = Gateway::start(chela!()).await;
     let mut nodes = fleet(&gateway).await;
     let _phone = Claim::new("phone", &["location.get"]).join(&gateway).await;
-    let exec = async |line, script| gateway.install.run(&[&words(line)[..], &[script]].concat()).await;
+    let exec =
+        async |line, script| gateway.install.run(&[&words(line)[..], &[script]].concat()).await;
 
     let ran = exec("exec --all -- sh -c", "printf 'I am\\n%s' $WHO; [ $WHO != web-1 ]").await;
-    let lines = ["db    | I am", "db    | db", "web-1 | I am", "web-1 | web-1", "web-2 | I am", "web-2 | web-2"];
+    let lines = [
+        "db    | I am",
+        "db    | db",
+        "web-1 | I am",
+        "web-1 | web-1",
+        "web-2 | I am",
+        "web-2 | web-2",
+    ];
     assert_eq!(sorted(&ran.stdout), lines);
     let summary = "web-1  exit 1\nphone  skipped: does not offer system.run\n2 succeeded, 1 failed, 1 skipped\n";
     assert_eq!((ran.code, &*ran.stderr), (Some(1), summary));

@@ -14,7 +14,8 @@ async fn commands_of(gateway: &Gateway, id: &str) -> Vec<String> {
 async fn one_approve_takes_a_device_through_both_stages() {
     let gateway = strict_gateway().await;
     let device = chela!().with_env("OPENCLAW_GATEWAY_TOKEN", TOKEN);
-    let _node = device.spawn(&["run", "--url", &gateway.url, "--exec", "full", "--display-name", "Shed"]);
+    let _node =
+        device.spawn(&["run", "--url", &gateway.url, "--exec", "full", "--display-name", "Shed"]);
     let request = pending(&gateway, "device").await;
     let fingerprint = device.run(&["identity", "--json"]).await.json()["deviceId"].clone();
     let (id, fingerprint) = (request["requestId"].as_str().unwrap(), fingerprint.as_str().unwrap());
@@ -130,7 +131,10 @@ async fn rotating_and_revoking_close_the_link_and_removing_forgets_the_device() 
         let is_away = async || !operator.node(claim.key.id()).await.is_some_and(|n| n.connected);
         wait_until("the link to close", is_away).await;
     }
-    assert_eq!(gateway.install.run(&words("revoke shed --remove")).await.success(), "Removed Shed.\n");
+    assert_eq!(
+        gateway.install.run(&words("revoke shed --remove")).await.success(),
+        "Removed Shed.\n"
+    );
     assert!(gateway.install.run(&words("rotate shed")).await.failure().contains("chela nodes"));
 }
 

@@ -62,7 +62,8 @@ pub struct PlayedNode(Connection);
 impl PlayedNode {
     pub async fn next_invoke(&mut self) -> InvokeRequest {
         loop {
-            let event = tokio::time::timeout(PATIENCE, self.0.events.next()).await.unwrap().unwrap();
+            let event =
+                tokio::time::timeout(PATIENCE, self.0.events.next()).await.unwrap().unwrap();
             if let Some(request) = event.payload::<NodeInvokeRequest>() {
                 return request.unwrap();
             }
@@ -74,7 +75,11 @@ impl PlayedNode {
         let InvokeRequest { id, node_id, command, params_json, .. } = self.next_invoke().await;
         let answer =
             json!({ "id": id, "nodeId": node_id, "ok": true, "payloadJSON": result.to_string() });
-        self.0.client.call_by_name::<_, Value>("node.invoke.result", answer, PATIENCE).await.unwrap();
+        self.0
+            .client
+            .call_by_name::<_, Value>("node.invoke.result", answer, PATIENCE)
+            .await
+            .unwrap();
         (command, serde_json::from_str(&params_json.unwrap()).unwrap())
     }
 }

@@ -24,7 +24,10 @@ async fn watch_follows_the_chosen_events_across_a_restart() {
 async fn call_reaches_any_method_and_explains_a_refusal() {
     let gateway = Gateway::start(chela!()).await;
     let call = async |args: &[&str]| gateway.install.run(&[&["call"], args].concat()).await;
-    assert_eq!(call(&["system.echo", r#"{"text":"é"}"#]).await.json(), json!({ "ok": true, "text": "é" }));
+    assert_eq!(
+        call(&["system.echo", r#"{"text":"é"}"#]).await.json(),
+        json!({ "ok": true, "text": "é" })
+    );
     assert_eq!(call(&["health"]).await.json()["ok"], true);
 
     gateway.install.write("params", "\u{feff}{\"text\":\"piped\"}\r\n");

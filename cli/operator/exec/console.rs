@@ -42,7 +42,9 @@ impl Shared {
     fn write(&self, stream: Stream, text: &str) {
         let written = match stream {
             _ if self.output_failure().is_some() => return,
-            Stream::Stdout => io::stdout().write_all(text.as_bytes()).and_then(|()| io::stdout().flush()),
+            Stream::Stdout => {
+                io::stdout().write_all(text.as_bytes()).and_then(|()| io::stdout().flush())
+            }
             Stream::Stderr => io::stderr().write_all(text.as_bytes()),
         };
         let Err(error) = written else { return };
@@ -169,7 +171,10 @@ impl Observer for Console<'_> {
             return Some(ApprovalDecision::AllowOnce);
         }
         if !prompt::is_possible() {
-            note!("{card}\nWaiting for `chela approve {}`; --yes would give it here.", printable(id));
+            note!(
+                "{card}\nWaiting for `chela approve {}`; --yes would give it here.",
+                printable(id)
+            );
             return None;
         }
         let always = if *can_remember { " [a]lways," } else { "" };
@@ -213,7 +218,10 @@ mod tests {
     fn a_line_is_labelled_once_and_cannot_overwrite_its_label() {
         let mut open = String::new();
         assert_eq!(label_lines(&mut open, "one\r\ntw", "a"), "a | one\n");
-        assert_eq!(label_lines(&mut open, "o\t\rb | \x1b[A\n\n", "a"), "a | two\t\\rb | \\u{1b}[A\na | \n");
+        assert_eq!(
+            label_lines(&mut open, "o\t\rb | \x1b[A\n\n", "a"),
+            "a | two\t\\rb | \\u{1b}[A\na | \n"
+        );
         assert!(open.is_empty());
     }
 }

@@ -8,10 +8,10 @@ use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use anyhow::bail;
+use chela_operator::Session;
 use chela_operator::exec::{self, Job};
 use chela_operator::fan_out::{self, Limits};
 use chela_operator::nodes::{self, Selected, Selection};
-use chela_operator::Session;
 use chela_protocol::access::Scope;
 use chela_protocol::commands::Command;
 use chela_protocol::commands::system::SystemRun;
@@ -111,12 +111,14 @@ struct Runner {
 impl Runner {
     async fn run<'a>(&self, node: &'a NodeInfo, style: Style) -> Report<'a> {
         let (started, mut console) = (Instant::now(), Console::new(node, style, &self.shared));
-        let outcome = exec::run(&self.session, node, &self.job, &self.shared.stop, &mut console).await;
+        let outcome =
+            exec::run(&self.session, node, &self.job, &self.shared.stop, &mut console).await;
         Report::new(node, outcome, console.finish(), started.elapsed())
     }
 
     async fn on_one(&self, node: &NodeInfo, args: &Args, json: bool) -> anyhow::Result<u8> {
-        let report = self.run(node, if json { Style::Kept } else { Style::Plain { raw: args.raw } }).await;
+        let report =
+            self.run(node, if json { Style::Kept } else { Style::Plain { raw: args.raw } }).await;
         if json {
             show::json(&report)?;
         }
@@ -126,7 +128,12 @@ impl Runner {
         Ok(report.exit_status())
     }
 
-    async fn on_many(&self, selected: &[Selected<'_>], args: &Args, json: bool) -> anyhow::Result<u8> {
+    async fn on_many(
+        &self,
+        selected: &[Selected<'_>],
+        args: &Args,
+        json: bool,
+    ) -> anyhow::Result<u8> {
         let (mut targets, mut skipped) = (Vec::new(), Vec::new());
         for &Selected { node, named } in selected {
             // A gateway may list no commands for a node that is away.
@@ -148,7 +155,8 @@ impl Runner {
         let work = async |&node: &_| {
             let node: &NodeInfo = node;
             let label = show::pad(&labels[&*node.node_id], width);
-            let report = self.run(node, if json { Style::Kept } else { Style::Labelled(label) }).await;
+            let report =
+                self.run(node, if json { Style::Kept } else { Style::Labelled(label) }).await;
             if report.is_success() { Ok(report) } else { Err(report) }
         };
         let limits = Limits { parallel: args.parallel, max_failures: args.max_failures };
@@ -159,7 +167,8 @@ impl Runner {
             Some(Ok(report) | Err(report)) => report,
             None => Report::skipped(node, "not started"),
         };
-        let reports: Vec<_> = outcomes.into_iter().zip(targets.iter().copied()).map(report).chain(skipped).collect();
+        let reports: Vec<_> =
+            outcomes.into_iter().zip(targets.iter().copied()).map(report).chain(skipped).collect();
         if json {
             show::json(&reports)?;
         }

@@ -44,7 +44,12 @@ pub struct Report<'a> {
 }
 
 impl<'a> Report<'a> {
-    pub fn new(node: &'a NodeInfo, outcome: Result<Exit, Error>, output: Kept, took: Duration) -> Self {
+    pub fn new(
+        node: &'a NodeInfo,
+        outcome: Result<Exit, Error>,
+        output: Kept,
+        took: Duration,
+    ) -> Self {
         let status = match &outcome {
             Ok(exit) if exit.is_success() => Status::Ok,
             Ok(exit) if exit.timed_out => Status::TimedOut,
@@ -92,7 +97,9 @@ impl<'a> Report<'a> {
         match self.status {
             Status::Ok => 0,
             // Windows has wider codes, whose low byte could read as success.
-            Status::Failed => self.exit_code.and_then(|code| code.try_into().ok()).unwrap_or(FAILED),
+            Status::Failed => {
+                self.exit_code.and_then(|code| code.try_into().ok()).unwrap_or(FAILED)
+            }
             Status::TimedOut => TIMED_OUT,
             Status::Refused => REFUSED,
             Status::Cancelled => INTERRUPTED,

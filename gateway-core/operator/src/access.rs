@@ -89,7 +89,8 @@ impl Device {
 
     /// The result never holds the new token, which is the device's to fetch.
     pub async fn rotate(&self) -> Result<TokenRotated, Error> {
-        let params = TokenRotateParams { device_id: self.id.clone(), role: self.role, scopes: None };
+        let params =
+            TokenRotateParams { device_id: self.id.clone(), role: self.role, scopes: None };
         Ok(TokenRotated { token: None, ..self.session.call::<DeviceTokenRotate>(&params).await? })
     }
 

@@ -9,8 +9,8 @@ use chela_protocol::commands::system::{
     ApprovalDecision, PrepareParams, PrepareResult, RunPlan, SystemRunPrepare,
 };
 use chela_protocol::methods::{
-    ApprovalIdParams, ApprovalRequestParams, ApprovalResolveParams, ExecApprovalRequest,
-    ExecApprovalResolve, ExecApprovalWait, ApprovalStatus, Method, NodeInfo,
+    ApprovalIdParams, ApprovalRequestParams, ApprovalResolveParams, ApprovalStatus,
+    ExecApprovalRequest, ExecApprovalResolve, ExecApprovalWait, Method, NodeInfo,
 };
 use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;

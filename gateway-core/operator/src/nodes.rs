@@ -52,7 +52,8 @@ pub fn find<'a>(nodes: &'a [NodeInfo], wanted: &str) -> Result<&'a NodeInfo, Err
         [] => Err(Error::NoSuchNode(wanted.into())),
         [node] => Ok(node),
         ref several => {
-            let describe = |node: &&NodeInfo| format!("{} ({})", short_id(&node.node_id), label(node));
+            let describe =
+                |node: &&NodeInfo| format!("{} ({})", short_id(&node.node_id), label(node));
             Err(ambiguous(wanted, several.iter().map(describe).collect()))
         }
     }
@@ -97,7 +98,11 @@ pub fn select<'a>(nodes: &'a [NodeInfo], wanted: &str) -> Result<Selection<'a>, 
             }
         }
     }
-    if chosen.is_empty() { Err(Error::NoSuchNode(wanted.into())) } else { Ok(Selection::Many(chosen)) }
+    if chosen.is_empty() {
+        Err(Error::NoSuchNode(wanted.into()))
+    } else {
+        Ok(Selection::Many(chosen))
+    }
 }
 
 fn matching<'a>(nodes: &'a [NodeInfo], pattern: &str) -> Result<Vec<&'a NodeInfo>, Error> {
@@ -128,7 +133,9 @@ pub(crate) fn explain_not_allowed(
     let waits = node.pending_declared_commands.iter().flatten().any(|waiting| waiting == command);
     let (cause, next_step) = if reason == Some("command not allowlisted") {
         let setting = match hello.protocol {
-            _ if is_chela(hello) => format!("start it with `chela gateway --allow-commands {command}`"),
+            _ if is_chela(hello) => {
+                format!("start it with `chela gateway --allow-commands {command}`")
+            }
             4.. => format!(
                 "add \"{command}\" to gateway.nodes.commands.allow in openclaw.json, and keep it out of gateway.nodes.commands.deny"
             ),

@@ -76,7 +76,8 @@ async fn grant(
         Request::Commands(shown) => grant_commands(session, shown).await?,
         Request::Exec(approval) => {
             use ApprovalDecision::{AllowAlways, AllowOnce};
-            decide(session, &approval.id, if terms.always { AllowAlways } else { AllowOnce }).await?;
+            decide(session, &approval.id, if terms.always { AllowAlways } else { AllowOnce })
+                .await?;
         }
     }
     reviewer.granted(request);
@@ -107,7 +108,9 @@ async fn admit(session: &mut Session, shown: &DeviceRequest) -> Result<(), Error
 /// A gateway may update a request under its id, so the set is compared before and after.
 async fn grant_commands(session: &mut Session, shown: &NodeRequest) -> Result<(), Error> {
     let unstated = shown.required_approve_scopes.is_empty();
-    session.require(if unstated { &[Scope::Admin] } else { &shown.required_approve_scopes }).await?;
+    session
+        .require(if unstated { &[Scope::Admin] } else { &shown.required_approve_scopes })
+        .await?;
     let listed = session.call::<NodePairList>(&NoParams {}).await?;
     let is_unchanged = |now: &NodeRequest| {
         now.request_id == shown.request_id

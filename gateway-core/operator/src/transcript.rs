@@ -34,7 +34,9 @@ impl Transcript {
     pub fn push(&mut self, seq: u64, output: RunOutput) -> Vec<Piece> {
         if seq == self.next_seq {
             let mut pieces = vec![self.show(seq, output)];
-            while let Some((seq, output)) = self.held.pop_front_if(|(held, _)| *held == self.next_seq) {
+            while let Some((seq, output)) =
+                self.held.pop_front_if(|(held, _)| *held == self.next_seq)
+            {
                 pieces.push(self.show(seq, output));
             }
             return pieces;
@@ -113,7 +115,8 @@ mod tests {
     /// Plays stdout chunks and a result. A gap shows as `|`, and stderr in brackets.
     fn play(chunks: &[(u64, &str)], stdout: &str, streamed_chunks: Option<u64>) -> String {
         let mut transcript = Transcript::default();
-        let push = |&(seq, text): &(u64, &str)| transcript.push(seq, RunOutput::Stdout(text.into()));
+        let push =
+            |&(seq, text): &(u64, &str)| transcript.push(seq, RunOutput::Stdout(text.into()));
         let mut pieces: Vec<_> = chunks.iter().flat_map(push).collect();
         let result = RunResult { stdout: stdout.into(), streamed_chunks, ..RunResult::default() };
         pieces.extend(transcript.finish(&result));

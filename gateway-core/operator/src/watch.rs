@@ -14,7 +14,9 @@ const RETURN_PATIENCE: Duration = Duration::from_secs(60 * 60);
 
 pub enum Sighting {
     /// Without the scopes named here, some events stay hidden.
-    Connected { missing_scopes: Vec<Scope> },
+    Connected {
+        missing_scopes: Vec<Scope>,
+    },
     Event(ReceivedEvent),
     /// Events are missed from here to the next `Connected`.
     Lost(LinkEnd),

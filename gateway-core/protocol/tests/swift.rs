@@ -21,7 +21,8 @@ fn descendants(node: Node<'_>) -> Vec<Node<'_>> {
 
 fn faulty_lines(source: &str) -> Vec<&str> {
     let tree = parse(source);
-    let faults = descendants(tree.root_node()).into_iter().filter(|n| n.is_error() || n.is_missing());
+    let faults =
+        descendants(tree.root_node()).into_iter().filter(|n| n.is_error() || n.is_missing());
     faults.map(|node| source.lines().nth(node.start_position().row).unwrap_or("")).collect()
 }
 

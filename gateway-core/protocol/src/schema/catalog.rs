@@ -118,7 +118,9 @@ fn call<P: JsonSchema + serde::de::DeserializeOwned, R: JsonSchema>(
     Call { name, access, params, needs_params: frame::decode::<P>(None).is_err(), result }
 }
 
-fn command<C: Command<Params: JsonSchema, Result: JsonSchema>>(types: &mut SchemaGenerator) -> Call {
+fn command<C: Command<Params: JsonSchema, Result: JsonSchema>>(
+    types: &mut SchemaGenerator,
+) -> Call {
     call::<C::Params, C::Result>(types, C::NAME, Access::Anyone)
 }
 

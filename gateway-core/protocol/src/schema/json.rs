@@ -35,7 +35,8 @@ pub fn document(catalog: &Catalog) -> Value {
         "definitions": definitions,
     });
     // A name that the tables lack passes with any body, as it does on the wire.
-    let params = methods.iter().map(|m| body("method", m.name, "params", &m.params, m.needs_params));
+    let params =
+        methods.iter().map(|m| body("method", m.name, "params", &m.params, m.needs_params));
     let payloads = events.iter().map(|e| body("event", e.name, "payload", &e.payload, true));
     document["definitions"]["RequestFrame"]["allOf"] = params.collect();
     document["definitions"]["EventFrame"]["allOf"] = payloads.collect();

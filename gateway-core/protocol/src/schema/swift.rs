@@ -40,7 +40,9 @@ fn calls(kind: &str, calls: &[Call]) -> Written {
     let mut text = format!("public enum {kind}s {{\n");
     for Call { name, params, result, .. } in calls {
         let (member, params, result) = (member(name), type_of(params)?, type_of(result)?);
-        text += &format!("    public static let {member} = {kind}<{params}, {result}>(name: \"{name}\")\n");
+        text += &format!(
+            "    public static let {member} = {kind}<{params}, {result}>(name: \"{name}\")\n"
+        );
     }
     Ok(text + "}")
 }
@@ -50,7 +52,9 @@ fn events(events: &[Event]) -> Written {
     for Event { name, payload, .. } in events {
         let (member, payload) = (member(name), type_of(payload)?);
         cases += &format!("    case {member}({payload})\n");
-        arms += &format!("        case \"{name}\": self = try .{member}(payload.decoded(as: {payload}.self))\n");
+        arms += &format!(
+            "        case \"{name}\": self = try .{member}(payload.decoded(as: {payload}.self))\n"
+        );
     }
     Ok(format!(
         "/// An event with its payload's type. One that a later release adds is kept as `unknown`.
@@ -78,7 +82,8 @@ fn definition(name: &str, schema: &Value) -> Written {
     let variants = schema["oneOf"].as_array().ok_or_else(|| unsupported(schema))?;
     let mut properties = Map::new();
     for variant in variants {
-        properties.extend(variant["properties"].as_object().ok_or_else(|| unsupported(schema))?.clone());
+        properties
+            .extend(variant["properties"].as_object().ok_or_else(|| unsupported(schema))?.clone());
     }
     properties.sort_keys();
     structure(name, Some(&properties), &Value::Null)
@@ -164,12 +169,14 @@ fn type_of(schema: &Value) -> Written {
         return Ok(path.trim_start_matches("#/definitions/").into());
     }
     if let Some(choices) = schema["anyOf"].as_array().or(schema["allOf"].as_array()) {
-        return match choices.iter().filter(|choice| choice["type"] != "null").collect::<Vec<_>>()[..] {
+        return match choices.iter().filter(|choice| choice["type"] != "null").collect::<Vec<_>>()[..]
+        {
             [only] => type_of(only),
             _ => Err(unsupported(schema)),
         };
     }
-    let kinds = schema["type"].as_array().map_or(std::slice::from_ref(&schema["type"]), Vec::as_slice);
+    let kinds =
+        schema["type"].as_array().map_or(std::slice::from_ref(&schema["type"]), Vec::as_slice);
     let kinds: Vec<_> = kinds.iter().filter_map(Value::as_str).filter(|k| *k != "null").collect();
     Ok(match kinds[..] {
         [] if schema.get("oneOf").is_none() => "JSONValue".into(),
@@ -208,5 +215,9 @@ fn member(wire_name: &str) -> String {
 }
 
 fn escaped(name: &str) -> String {
-    if KEYWORDS.split(' ').any(|keyword| keyword == name) { format!("`{name}`") } else { name.into() }
+    if KEYWORDS.split(' ').any(|keyword| keyword == name) {
+        format!("`{name}`")
+    } else {
+        name.into()
+    }
 }
