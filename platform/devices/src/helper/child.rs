@@ -1,0 +1,84 @@
+//! The helper's side: reads one job, does it, and reports.
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+use std::time::Duration;
+
+use serde::Serialize;
+
+use super::{MARKER, Report};
+#[cfg(feature = "capture")]
+use crate::capture;
+use crate::error::Result;
+use crate::job::{Answer, AnyJob};
+use crate::{location, os};
+
+/// Does a helper's work. `None` means that this process is not a helper.
+pub fn run_as_helper() -> Option<ExitCode> {
+    if std::env::args_os().nth(1)? != MARKER {
+        return None;
+    }
+    Some(if serve().is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+/// Tells the agent that the next step is meant to take this long.
+pub(crate) fn expect_to_take(step: Duration) {
+    // If the agent has gone, the watcher is about to end this process.
+    let _ = send(&Report::<()>::Working(step), &[]);
+}
+
+fn serve() -> io::Result<()> {
+    let mut line = String::new();
+    io::stdin().read_line(&mut line)?;
+    let job = serde_json::from_str(&line)?;
+    std::thread::Builder::new().spawn(end_with_the_agent)?;
+    match job {
+        AnyJob::Locate(job) => report_plain(location::locate(&job)),
+        AnyJob::Notify(job) => report_plain(os::notify(&job)),
+        #[cfg(feature = "capture")]
+        AnyJob::ListCameras(_) => report_plain(os::cameras()),
+        #[cfg(feature = "capture")]
+        AnyJob::ProbeScreen(job) => report_plain(os::describe_screens(&job.0)),
+        #[cfg(feature = "capture")]
+        AnyJob::ProbeMicrophone(_) => report_plain(os::describe_microphone()),
+        #[cfg(feature = "capture")]
+        AnyJob::TakePicture(job) => report(capture::take_picture(&job)),
+        #[cfg(feature = "capture")]
+        AnyJob::RecordVideo(job) => report(capture::record_video(&job)),
+        #[cfg(not(feature = "capture"))]
+        _ => report::<()>(Err(crate::Fault::Unavailable.because("this build cannot capture"))),
+    }
+}
+
+/// Waits for the agent's end of the pipe to close, which even SIGKILL makes it do.
+fn end_with_the_agent() {
+    let _ = io::copy(&mut io::stdin(), &mut io::sink());
+    #[cfg(unix)]
+    {
+        use rustix::process::{Signal, getpid, kill_process_group};
+        // The group of this id holds a camera command too, and exists only if the helper leads it.
+        let _ = kill_process_group(getpid(), Signal::KILL);
+    }
+    std::process::exit(1);
+}
+
+fn report_plain<T: Serialize>(result: Result<T>) -> io::Result<()> {
+    report(result.map(|output| Answer { output, media: Vec::new() }))
+}
+
+fn report<T: Serialize>(result: Result<Answer<T>>) -> io::Result<()> {
+    match result {
+        Ok(Answer { output, media }) => {
+            send(&Report::Done { output, media_bytes: media.len() }, &media)
+        }
+        Err(error) => send(&Report::<T>::Failed(error), &[]),
+    }
+}
+
+fn send<T: Serialize>(report: &Report<T>, media: &[u8]) -> io::Result<()> {
+    let mut output = io::stdout().lock();
+    serde_json::to_writer(&mut output, report)?;
+    output.write_all(b"\n")?;
+    output.write_all(media)?;
+    output.flush()
+}

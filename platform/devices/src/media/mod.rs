@@ -1,0 +1,10 @@
+//! Pixels and sound in, JPEG, PNG and MP4 out. Nothing here touches a device.
+
+pub(crate) mod aac;
+pub(crate) mod decode;
+mod h264;
+pub(crate) mod image;
+mod mp4;
+mod rate;
+pub(crate) mod still;
+pub(crate) mod video;

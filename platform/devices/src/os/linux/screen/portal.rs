@@ -1,0 +1,172 @@
+//! The desktop portal's screen cast, which is the only way in on GNOME and KDE under Wayland.
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::time::Duration;
+
+use chela_host::files::{self, FileLock};
+use serde::{Deserialize, Serialize};
+use zbus::blocking::Proxy;
+use zbus::zvariant::{DynamicType, ObjectPath, OwnedFd, OwnedObjectPath, OwnedValue, Value};
+
+use super::pipewire::{Library, PipeWireScreen};
+use crate::capture::modes::Purpose;
+use crate::capture::nth_screen;
+use crate::error::{Context, Fault, Result};
+use crate::helper;
+use crate::os::linux::session;
+
+const SERVICE: &str = "org.freedesktop.portal.Desktop";
+const PATH: &str = "/org/freedesktop/portal/desktop";
+const FAILED: &str = "the desktop portal failed";
+/// How long the user has to answer the desktop's question.
+const CONSENT_PATIENCE: Duration = Duration::from_secs(60);
+
+const MONITORS: u32 = 1;
+const EMBEDDED_POINTER: u32 = 2;
+const UNTIL_REVOKED: u32 = 2;
+
+type Options<'a> = HashMap<&'static str, Value<'a>>;
+type Results = HashMap<String, OwnedValue>;
+
+/// The cast lasts as long as this does.
+pub(super) struct Portal {
+    cast: Proxy<'static>,
+    version: u32,
+}
+
+impl Portal {
+    pub fn connect() -> Result<Self> {
+        let connect = || -> zbus::Result<Self> {
+            let cast = Proxy::new(&session::bus()?, SERVICE, PATH, "org.freedesktop.portal.ScreenCast")?;
+            Ok(Self { version: cast.get_property("version")?, cast })
+        };
+        connect().context(
+            "this desktop can be captured only through xdg-desktop-portal and the desktop's own \
+             portal back end; install and start them",
+        )
+    }
+
+    pub fn open(self, index: u32, purpose: Purpose, consent_file: &Path) -> Result<PipeWireScreen> {
+        let library = Library::load()?;
+        helper::expect_to_take(CONSENT_PATIENCE);
+        let session = self.create_session()?;
+        let node = nth_screen(self.start(&session, consent_file)?, index)?;
+        helper::expect_to_take(Duration::ZERO);
+        let remote: OwnedFd =
+            self.cast.call("OpenPipeWireRemote", &(&session, Options::new())).context(FAILED)?;
+        PipeWireScreen::connect(library, remote.into(), node, purpose.fps(), self)
+    }
+
+    fn create_session(&self) -> Result<OwnedObjectPath> {
+        let options = Options::from([("session_handle_token", "chela".into())]);
+        let results = self.request("CreateSession", options, |options| (options,))?;
+        // The specification has it as a string, and some portals send a path.
+        let path = match results.get("session_handle").map(|handle| &**handle) {
+            Some(Value::Str(path)) => path.as_str(),
+            Some(Value::ObjectPath(path)) => path.as_str(),
+            _ => "",
+        };
+        ObjectPath::try_from(path).map(Into::into).context(FAILED)
+    }
+
+    /// Gives the PipeWire node of each screen that the user shares.
+    fn start(&self, session: &OwnedObjectPath, consent_file: &Path) -> Result<Vec<u32>> {
+        // A restore token works once, so two captures must not start from the same one.
+        let _turn = FileLock::take(&consent_file.with_extension("lock"), CONSENT_PATIENCE)
+            .context("another capture is waiting for consent")?;
+        let mut options = Options::from([("types", MONITORS.into()), ("multiple", true.into())]);
+        let pointer_modes: u32 = self.cast.get_property("AvailableCursorModes").unwrap_or(0);
+        if pointer_modes & EMBEDDED_POINTER != 0 {
+            options.insert("cursor_mode", EMBEDDED_POINTER.into());
+        }
+        if self.version >= 4 {
+            options.insert("persist_mode", UNTIL_REVOKED.into());
+            options.extend(Consent::load(consent_file)?.map(|token| ("restore_token", token.into())));
+        }
+        self.request("SelectSources", options, |options| (session, options))?;
+        let mut results = self.request("Start", Options::new(), |options| (session, "", options))?;
+        if let Some(Ok(token)) = results.remove("restore_token").map(String::try_from) {
+            Consent::save(consent_file, token)?;
+        }
+        let streams = results.remove("streams").ok_or("it shared no screen").context(FAILED)?;
+        let streams = Vec::<(u32, Results)>::try_from(streams).context(FAILED)?;
+        Ok(streams.into_iter().map(|(node, _)| node).collect())
+    }
+
+    /// Calls a method whose answer comes later, as a signal from a path made of our name and token.
+    fn request<'a, B: Serialize + DynamicType>(
+        &self,
+        method: &'static str,
+        mut options: Options<'a>,
+        arguments: impl FnOnce(Options<'a>) -> B,
+    ) -> Result<Results> {
+        let bus = self.cast.connection();
+        let name = bus.unique_name().map(|name| name.trim_start_matches(':').replace('.', "_"));
+        let path = format!("{PATH}/request/{}/{method}", name.unwrap_or_default());
+        let mut responses = Proxy::new(bus, SERVICE, path, "org.freedesktop.portal.Request")
+            .and_then(|request| request.receive_signal("Response"))
+            .context(FAILED)?;
+        options.insert("handle_token", method.into());
+        self.cast.call_method(method, &arguments(options)).context(FAILED)?;
+        let response = responses.next().ok_or("it went away").context(FAILED)?;
+        match response.body().deserialize::<(u32, Results)>().context(FAILED)? {
+            (0, results) => Ok(results),
+            (1, _) => Err(Fault::Refused
+                .because("screen sharing was declined on the desktop; try again, and allow it")),
+            _ => Err(Fault::Unavailable.because(format!("{FAILED} at {method}; see its log"))),
+        }
+    }
+}
+
+/// The stored proof that the user has agreed to share the screen.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Consent {
+    version: u32,
+    #[serde(default)]
+    restore_token: String,
+}
+
+impl Consent {
+    const VERSION: u32 = 1;
+
+    /// A damaged file counts as none: the desktop then asks again, and the file is replaced.
+    fn load(file: &Path) -> Result<Option<String>> {
+        let stored = files::read_bounded(file, 64 * 1024).context("cannot use the stored consent")?;
+        match stored.and_then(|json| serde_json::from_slice::<Self>(&json).ok()) {
+            Some(consent) if consent.version > Self::VERSION => Err(Fault::Unavailable.because(
+                format!("{} is from a newer chela; upgrade, or delete it", file.display()),
+            )),
+            consent => Ok(consent.map(|c| c.restore_token).filter(|token| !token.is_empty())),
+        }
+    }
+
+    fn save(file: &Path, restore_token: String) -> Result<()> {
+        const NOT_SAVED: &str = "cannot keep the consent to share the screen";
+        let json = serde_json::to_vec(&Self { version: Self::VERSION, restore_token });
+        files::write_private(file, &json.context(NOT_SAVED)?).context(NOT_SAVED)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn stored_consent_is_read_back_and_a_newer_version_is_refused() {
+        let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures/screen-consent-v1.json");
+        let token = Consent::load(&fixture).unwrap().unwrap();
+        assert_eq!(token, "3f1c1f0e-8a52-4f6b-9d3e-5b7a2c9e4d10");
+
+        let folder = tempfile::tempdir().unwrap();
+        let file = folder.path().join("consent.json");
+        assert_eq!(Consent::load(&file), Ok(None));
+        Consent::save(&file, token.clone()).unwrap();
+        assert_eq!(Consent::load(&file), Ok(Some(token)));
+        std::fs::write(&file, "{").unwrap();
+        assert_eq!(Consent::load(&file), Ok(None));
+        std::fs::write(&file, r#"{"version":2}"#).unwrap();
+        assert!(Consent::load(&file).unwrap_err().message.contains("newer chela"));
+    }
+}
