@@ -83,7 +83,10 @@ pub enum Input {
     Camera(String),
     /// A program that writes one JPEG or PNG to its standard output.
     Command(Vec<String>),
-    Screen { desktop: Desktop, index: u32 },
+    Screen {
+        desktop: Desktop,
+        index: u32,
+    },
 }
 
 /// How to reach a Linux desktop. Other systems have only one way.
@@ -119,7 +122,9 @@ pub struct TakePicture {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum PictureFormat {
     /// `quality` is from 1 to 100.
-    Jpeg { quality: u8 },
+    Jpeg {
+        quality: u8,
+    },
     Png,
 }
 

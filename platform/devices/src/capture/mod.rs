@@ -43,7 +43,8 @@ pub(crate) fn take_picture(job: &TakePicture) -> Result<Answer<PictureFacts>> {
     helper::expect_to_take(Duration::ZERO);
     let (media, size) = still::encode(frame, job.max_width, job.format, job.max_bytes)?;
     let source_size = (frame.size.width, frame.size.height);
-    let output = PictureFacts { width: size.width, height: size.height, source_size, captured_at_ms };
+    let output =
+        PictureFacts { width: size.width, height: size.height, source_size, captured_at_ms };
     Ok(Answer { output, media })
 }
 

@@ -11,8 +11,12 @@ const CLIP_WIDTH: u32 = 1280;
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum Purpose {
     /// `None` asks for the largest.
-    Picture { width: Option<u32> },
-    Video { fps: f64 },
+    Picture {
+        width: Option<u32>,
+    },
+    Video {
+        fps: f64,
+    },
 }
 
 impl Purpose {

@@ -24,6 +24,9 @@ const MARKER: &str = "__device-helper";
 enum Report<T> {
     /// The next step is meant to take this long, so the deadline moves.
     Working(Duration),
-    Done { output: T, media_bytes: usize },
+    Done {
+        output: T,
+        media_bytes: usize,
+    },
     Failed(DeviceError),
 }

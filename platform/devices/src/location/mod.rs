@@ -121,7 +121,8 @@ impl<'a> Search<'a> {
         }
         let mut reasons = Vec::new();
         if self.saw_stale {
-            reasons.push("every fix was older than maxAgeMs; allow more, or check the clock".into());
+            reasons
+                .push("every fix was older than maxAgeMs; allow more, or check the clock".into());
         } else if timed_out {
             let waited = self.job.timeout.as_millis();
             reasons.push(format!("no fix came within {waited} ms; allow a longer timeoutMs"));

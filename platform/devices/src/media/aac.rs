@@ -50,7 +50,9 @@ pub(crate) fn encode(sound: &Sound, max_bytes: usize) -> Result<AudioTrack> {
             return Ok(AudioTrack { rate: sound.rate, bitrate, packets });
         }
         if bitrate == WORST_BITRATE {
-            return Err(Fault::TooLarge.because("the gateway's maxPayload leaves no room for sound"));
+            return Err(
+                Fault::TooLarge.because("the gateway's maxPayload leaves no room for sound")
+            );
         }
         let lower = f64::from(bitrate) * 0.85 * max_bytes as f64 / bytes as f64;
         bitrate = (lower as u32).max(WORST_BITRATE);

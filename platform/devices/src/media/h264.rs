@@ -18,6 +18,16 @@ pub(super) const COLOUR_TAGS: [u8; 3] = [1, 13, 1];
 /// Frames between key frames, which bounds the work of a seek.
 const KEY_FRAME_INTERVAL: u32 = 300;
 
+/// Names one of the encoder's assembly routines, so that a library built without them fails to link.
+/// `cargo clean -p openh264-sys2` mends one that was built before nasm was installed.
+#[cfg(encoder_uses_nasm)]
+fn require_assembly() {
+    unsafe extern "C" {
+        fn WelsQuant4x4_sse2();
+    }
+    std::hint::black_box(WelsQuant4x4_sse2 as unsafe extern "C" fn());
+}
+
 /// A picture in planar 4:2:0 with even sides.
 #[derive(Default, PartialEq, Eq)]
 pub(super) struct Planes(Vec<u8>);
@@ -75,6 +85,8 @@ macro_rules! call {
 
 impl Encoder {
     pub fn new(size: Size, fps: f64, qp: u8) -> Result<Self> {
+        #[cfg(encoder_uses_nasm)]
+        require_assembly();
         let mut raw = ptr::null_mut();
         // SAFETY: the function only writes a new object's address to `raw`.
         if unsafe { APILoader::WelsCreateSVCEncoder(&raw mut raw) } != 0 || raw.is_null() {

@@ -166,7 +166,8 @@ mod tests {
     fn noise_fits_any_workable_budget() {
         for max_bytes in [20_000, 100_000, 380_000] {
             let first = noise(320, 240, 0);
-            let mut video = VideoEncoder::start(first.frame(), SECOND * 2, 10.0, max_bytes).unwrap();
+            let mut video =
+                VideoEncoder::start(first.frame(), SECOND * 2, 10.0, max_bytes).unwrap();
             for frame in 1..20 {
                 video.push(SECOND * frame / 10, noise(320, 240, frame.into()).frame()).unwrap();
             }

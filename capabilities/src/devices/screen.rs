@@ -1,0 +1,115 @@
+//! `screen.snapshot` and `screen.record`.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use chela_devices::job::{Answer, Desktop, Input, Job, PictureFormat, RecordVideo, TakePicture};
+use chela_protocol::commands::media::{
+    Picture, RecordParams, ScreenRecord, ScreenSnapshot, SnapshotParams, Video,
+};
+use chela_protocol::error::NodeErrorCode as Code;
+use tokio::sync::Semaphore;
+
+use super::{Codes, describe, media};
+use crate::{Call, CommandError, Handler, Registry};
+
+const CODES: Codes = Codes {
+    unavailable: Code::ScreenUnavailable,
+    refused: Code::ScreenPermissionRequired,
+    timed_out: Code::ScreenUnavailable,
+};
+/// Each capture holds several copies of the screen. Further ones wait.
+const CAPTURES_AT_ONCE: usize = 3;
+
+pub(super) fn register(registry: &mut Registry, desktop: Desktop, with_mic: bool) {
+    let screens = Arc::new(Screens { desktop, with_mic, turns: Semaphore::new(CAPTURES_AT_ONCE) });
+    registry.add(Snapshot(screens.clone()));
+    registry.add(Record(screens));
+}
+
+struct Screens {
+    desktop: Desktop,
+    with_mic: bool,
+    turns: Semaphore,
+}
+
+impl Screens {
+    fn input(&self, index: u32) -> Input {
+        Input::Screen { desktop: self.desktop.clone(), index }
+    }
+
+    async fn capture<J: Job>(
+        &self,
+        job: J,
+        call: &Call,
+    ) -> Result<Answer<J::Output>, CommandError> {
+        let _turn = media::take_turn(self.turns.acquire(), call).await?;
+        call.agent.begin("screen enabled")?;
+        CODES.run(job, call).await
+    }
+}
+
+fn screen_index(asked: Option<f64>) -> Result<u32, CommandError> {
+    let index = asked.unwrap_or(0.0);
+    if index < 0.0 || index.fract() != 0.0 {
+        return Err(CommandError::invalid_request("screenIndex must be a whole number from 0"));
+    }
+    Ok(index as u32)
+}
+
+struct Snapshot(Arc<Screens>);
+
+impl Handler for Snapshot {
+    type Command = ScreenSnapshot;
+
+    async fn run(&self, params: SnapshotParams, call: &Call) -> Result<Picture, CommandError> {
+        let index = screen_index(params.screen_index)?;
+        describe(call, format!("screen {index}"));
+        let (name, format) = match media::format(params.format.as_deref(), &["jpeg", "jpg", "png"])?
+        {
+            "png" => ("png", PictureFormat::Png),
+            _ => ("jpeg", media::jpeg(params.quality.unwrap_or(0.85))),
+        };
+        let job = TakePicture {
+            input: self.0.input(index),
+            delay: Duration::ZERO,
+            max_width: media::max_width(params.max_width),
+            format,
+            max_bytes: media::max_bytes(call),
+        };
+        let Answer { output: facts, media: file } = self.0.capture(job, call).await?;
+        let (source_width, source_height) = facts.source_size;
+        Ok(Picture {
+            format: name.into(),
+            base64: media::base64(file),
+            width: Some(facts.width),
+            height: Some(facts.height),
+            screen_index: Some(index),
+            // It stays the same for as long as a position in the picture means the same place.
+            display_frame_id: Some(format!(
+                "{index}:{source_width}x{source_height}:{}x{}",
+                facts.width, facts.height
+            )),
+            captured_at_ms: Some(facts.captured_at_ms),
+        })
+    }
+}
+
+struct Record(Arc<Screens>);
+
+impl Handler for Record {
+    type Command = ScreenRecord;
+
+    async fn run(&self, params: RecordParams, call: &Call) -> Result<Video, CommandError> {
+        let index = screen_index(params.screen_index)?;
+        let duration = media::clip_length(params.duration_ms, 10_000);
+        let with_audio = self.0.with_mic && params.include_audio.unwrap_or(false);
+        describe(call, media::clip_subject(&format!("screen {index}"), duration, with_audio));
+        media::format(params.format.as_deref(), &["mp4"])?;
+        let fps = params.fps.unwrap_or(10.0).clamp(1.0, 60.0);
+        let (input, max_bytes) = (self.0.input(index), media::max_bytes(call));
+        let job = RecordVideo { input, duration, fps, with_audio, max_bytes };
+        let video = media::video(self.0.capture(job, call).await?, duration, call);
+        Ok(Video { fps: Some(fps), screen_index: Some(index), ..video })
+    }
+}
