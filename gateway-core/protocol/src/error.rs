@@ -38,6 +38,19 @@ open_enum! {
         SignatureExpired = "DEVICE_AUTH_SIGNATURE_EXPIRED",
         DeviceIdMismatch = "DEVICE_AUTH_DEVICE_ID_MISMATCH",
         PublicKeyInvalid = "DEVICE_AUTH_PUBLIC_KEY_INVALID",
+        NotConnected = "NOT_CONNECTED",
+        /// chela's addition: a stated limit of the gateway. `details.reason` names it.
+        LimitExceeded = "LIMIT_EXCEEDED",
+        /// chela's addition: the key belongs to another command, or to other params.
+        IdempotencyKeyReused = "IDEMPOTENCY_KEY_REUSED",
+        MissingRunId = "MISSING_RUN_ID",
+        UnknownApprovalId = "UNKNOWN_APPROVAL_ID",
+        ApprovalExpired = "APPROVAL_EXPIRED",
+        ApprovalNodeMismatch = "APPROVAL_NODE_MISMATCH",
+        ApprovalDeviceMismatch = "APPROVAL_DEVICE_MISMATCH",
+        ApprovalRequestMismatch = "APPROVAL_REQUEST_MISMATCH",
+        ApprovalEnvMismatch = "APPROVAL_ENV_MISMATCH",
+        ApprovalRequired = "APPROVAL_REQUIRED",
     }
 }
 
@@ -120,6 +133,20 @@ impl ErrorShape {
     #[must_use]
     pub fn because(mut self, code: DetailCode) -> Self {
         self.details_mut().code = Some(code);
+        self
+    }
+
+    /// Sets `details.reason`.
+    #[must_use]
+    pub fn with_reason(mut self, reason: &str) -> Self {
+        self.details_mut().reason = Some(reason.to_owned());
+        self
+    }
+
+    /// Says that the same request may succeed later.
+    #[must_use]
+    pub fn worth_retrying(mut self) -> Self {
+        self.retryable = Some(true);
         self
     }
 

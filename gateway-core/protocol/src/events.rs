@@ -78,6 +78,7 @@ event_table! {
     NodeHostStats "node.hostStats" NodeHostStatsPayload, Operator(Read);
     DevicePairRequested "device.pair.requested" DeviceRequest, Operator(Pairing);
     DevicePairResolved "device.pair.resolved" DeviceResolution, Operator(Pairing);
+    /// Also sent to the node that it is about, right after `hello-ok`.
     NodePairRequested "node.pair.requested" NodeRequest, Operator(Pairing);
     /// Also sent to the node that it is about.
     NodePairResolved "node.pair.resolved" NodeResolution, Operator(Pairing);

@@ -1,1 +1,29 @@
 //! The gateway: admission, pairing, presence, routing and approvals.
+//!
+//! `admission`, `pairing`, `approvals` and `invokes` decide, and are handed the time. `state` holds
+//! them under one lock, which is never held across a wait. `net` moves the bytes, and `dispatch`
+//! takes each request to its function in `handlers`.
+
+mod admission;
+mod approvals;
+mod command_list;
+mod config;
+mod dispatch;
+mod error;
+mod handlers;
+mod housekeeping;
+mod invokes;
+mod json;
+mod limits;
+mod net;
+mod outbox;
+mod pairing;
+mod server;
+mod sessions;
+mod state;
+mod store;
+
+pub use admission::DryRun;
+pub use config::{Auth, AuthMode, Bind, Config, Settings, own_token};
+pub use error::StartError;
+pub use server::{Server, raise_descriptor_limit};

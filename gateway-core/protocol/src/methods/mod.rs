@@ -34,6 +34,11 @@ pub trait MethodVisitor {
     fn visit<M: Method>(self) -> Self::Output;
 }
 
+/// The ability to serve the method `M`. See [`MethodId::dispatch`].
+pub trait Serve<M: Method> {
+    fn serve(self);
+}
+
 macro_rules! method_table {
     ($($(#[$doc:meta])* $row:ident $name:literal ($params:ty) -> $result:ty, $access:expr;)*) => {
         $(
@@ -71,6 +76,11 @@ macro_rules! method_table {
 
             pub fn visit<V: MethodVisitor>(self, visitor: V) -> V::Output {
                 match self { $(Self::$row => visitor.visit::<$row>(),)* }
+            }
+
+            /// Hands a call to `server`. It compiles only if `server` serves every row.
+            pub fn dispatch<S>(self, server: S) where $(S: Serve<$row>,)* {
+                match self { $(Self::$row => Serve::<$row>::serve(server),)* }
             }
         }
     };

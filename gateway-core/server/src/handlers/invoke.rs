@@ -1,0 +1,204 @@
+//! The caller's half of an invoke.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use chela_host::clock::now_ms;
+use chela_protocol::commands::Command;
+use chela_protocol::commands::approvals::{ExecApprovalsGet, ExecApprovalsSet};
+use chela_protocol::commands::system::{RunParams, SystemRun};
+use chela_protocol::error::{DetailCode, ErrorShape};
+use chela_protocol::events::{INVOKE_OUTPUT_CAP, InvokeRequest, NodeInvokeRequest};
+use chela_protocol::frame;
+use chela_protocol::methods::{
+    InvokeAbortParams, NodeApprovalsGet, NodeApprovalsSet, NodeApprovalsSetParams, NodeIdParams,
+    NodeInvoke, NodeInvokeAbort, NodeInvokeParams,
+};
+
+use super::{DONE, IGNORED};
+use crate::approvals::Claimant;
+use crate::command_list::not_allowed;
+use crate::dispatch::Answer::{Later, Now};
+use crate::dispatch::{Call, Handler, Reply};
+use crate::invokes::{Caller, Invoke, Key};
+use crate::limits;
+use crate::outbox::EncodedEvent;
+use crate::sessions::Session;
+use crate::state::State;
+use crate::store::Edit;
+
+const DEFAULT_TIMEOUT_MS: u64 = 30_000;
+/// The longest that a JavaScript timer can wait, which is nearly 25 days.
+const LONGEST_TIMEOUT_MS: u64 = i32::MAX as u64;
+/// Room for what a frame wraps around an event's payload.
+const ENVELOPE_BYTES: usize = 128;
+
+impl Handler for NodeInvoke {
+    fn handle(call: &Call, params: NodeInvokeParams) -> Reply<Self> {
+        let NodeInvokeParams { node_id, command, idempotency_key, .. } = &params;
+        limits::check_name("nodeId", node_id)?;
+        limits::check_name("command", command)?;
+        limits::check_name("idempotencyKey", idempotency_key)?;
+        if [ExecApprovalsGet::NAME, ExecApprovalsSet::NAME].contains(&command.as_str()) {
+            // Those methods need operator.admin, and this one does not.
+            let problem = "is reached through exec.approvals.node.get and .set alone";
+            return Err(not_allowed(command, "command needs its own method", problem));
+        }
+        let text = params.params.as_ref().map(|raw| raw.get());
+        let key = Key::new(node_id, idempotency_key, command, text.unwrap_or_default());
+        let body = if command == SystemRun::NAME {
+            Body::Run(Box::new(frame::decode(text).map_err(|error| {
+                ErrorShape::invalid_request(format!("invalid system.run params: {error}"))
+            })?))
+        } else {
+            Body::Text(params.params.map(|raw| Box::<str>::from(raw).into()))
+        };
+        let request = Request {
+            node_id: params.node_id,
+            command: params.command,
+            body,
+            key: Some(key),
+            timeout_ms: params.timeout_ms,
+            session_key: params.session_key,
+        };
+        forward(call, request).map(|()| Later)
+    }
+}
+
+impl Handler for NodeInvokeAbort {
+    fn handle(call: &Call, params: InvokeAbortParams) -> Reply<Self> {
+        let mut state = call.gateway.state();
+        let aborted = state.invokes.abort(&params.node_id, &params.idempotency_key, Instant::now());
+        let Some(invoke) = aborted else { return Ok(Now(IGNORED)) };
+        invoke.approval.inspect(|id| state.approvals.spend(id));
+        Ok(Now(DONE))
+    }
+}
+
+impl Handler for NodeApprovalsGet {
+    fn handle(call: &Call, NodeIdParams { node_id }: NodeIdParams) -> Reply<Self> {
+        forward(call, Request::own::<ExecApprovalsGet>(node_id, "{}".into())).map(|()| Later)
+    }
+}
+
+impl Handler for NodeApprovalsSet {
+    fn handle(call: &Call, params: NodeApprovalsSetParams) -> Reply<Self> {
+        let mut body = serde_json::json!({ "file": params.file });
+        if let Some(hash) = params.base_hash {
+            body["baseHash"] = hash.into();
+        }
+        let request = Request::own::<ExecApprovalsSet>(params.node_id, body.to_string());
+        forward(call, request).map(|()| Later)
+    }
+}
+
+struct Request {
+    node_id: String,
+    command: String,
+    body: Body,
+    key: Option<Key>,
+    timeout_ms: Option<u64>,
+    session_key: Option<String>,
+}
+
+enum Body {
+    Text(Option<String>),
+    /// Written out afresh, so that nothing which the gateway has not read reaches the node.
+    Run(Box<RunParams>),
+}
+
+impl Request {
+    fn own<C: Command>(node_id: String, params: String) -> Self {
+        let (command, body) = (C::NAME.into(), Body::Text(Some(params)));
+        Self { node_id, command, body, key: None, timeout_ms: None, session_key: None }
+    }
+}
+
+fn forward(call: &Call, request: Request) -> Result<(), ErrorShape> {
+    let Request { node_id, command, body, key, timeout_ms, session_key } = request;
+    let wants_output = key.is_some() && call.session.declared.caps.contains(INVOKE_OUTPUT_CAP);
+    let mut caller = Caller { responder: call.defer()?, wants_output };
+    let mut state = call.gateway.state();
+    if let Some(key) = &key {
+        let Some(first) = state.invokes.join(key, caller)? else { return Ok(()) };
+        caller = first;
+    }
+    let node = node_offering(call, &state, &node_id, &command)?;
+    state.invokes.check_room(&node_id)?;
+
+    let idempotency_key = key.as_ref().map(|key| key.text.clone());
+    let (params_json, approval) = match body {
+        Body::Text(text) => (text, None),
+        Body::Run(mut run) => {
+            let claimant = Claimant {
+                node_id: &node_id,
+                device_id: call.session.device_id.as_deref(),
+                key: idempotency_key.as_deref().unwrap_or_default(),
+            };
+            let approval = state.approvals.claim(&mut run, &claimant, now_ms())?;
+            (serde_json::to_string(&run).ok(), approval)
+        }
+    };
+    let timeout_ms = timeout_ms.unwrap_or(DEFAULT_TIMEOUT_MS).min(LONGEST_TIMEOUT_MS);
+    let (number, id) = state.invokes.next_id();
+    let event = EncodedEvent::new::<NodeInvokeRequest>(&InvokeRequest {
+        id,
+        node_id,
+        command: command.clone(),
+        params_json,
+        timeout_ms: Some(timeout_ms),
+        idempotency_key,
+        session_key,
+    });
+    let most = call.gateway.config.settings.max_payload;
+    if event.payload.len() + ENVELOPE_BYTES > most {
+        let message = format!("escaped for the node, the params exceed max_payload, {most} bytes");
+        return Err(limits::exceeded("max_payload", message));
+    }
+    let approval_id = approval.as_ref().map(|approval| approval.id.clone());
+    if let Some(approval) = approval {
+        call.gateway.store.write([Edit::put(&approval)])?;
+        state.approvals.put(approval);
+    }
+
+    let deadline = (timeout_ms > 0).then(|| Instant::now() + Duration::from_millis(timeout_ms));
+    if deadline.is_some_and(|deadline| deadline < state.next_chores) {
+        call.gateway.reschedule.notify_one();
+    }
+    node.outbox.send(&event);
+    let (callers, receipts) = (vec![caller], Vec::new());
+    let invoke = Invoke { node, command, key, deadline, approval: approval_id, callers, receipts };
+    state.invokes.start(number, invoke);
+    Ok(())
+}
+
+/// The node's connection, if `command` is on the gateway's list, declared and approved.
+fn node_offering(
+    call: &Call,
+    state: &State,
+    node_id: &str,
+    command: &str,
+) -> Result<Arc<Session>, ErrorShape> {
+    let device = state.registry.node(node_id)?;
+    call.gateway.commands.check(command)?;
+    let session = state.sessions.node(node_id).ok_or_else(|| {
+        ErrorShape::unavailable("node not connected; check it with `chela status` on that machine")
+            .because(DetailCode::NotConnected)
+            .worth_retrying()
+    })?;
+    if !session.declared.commands.contains(command) {
+        let problem = "is not declared by the node; its owner has not enabled it";
+        return Err(not_allowed(command, "command not declared by node", problem));
+    }
+    if device.approved_surface().is_some_and(|approved| approved.commands.contains(command)) {
+        return Ok(session.clone());
+    }
+    let request_id = state.registry.waiting_node(node_id).map(|it| it.request_id.clone());
+    let problem = match &request_id {
+        Some(id) => format!("waits for approval; run `chela approve {id}`"),
+        None => "was not approved; the node asks again when it reconnects".to_owned(),
+    };
+    let mut error = not_allowed(command, "command not approved", &problem);
+    error.details_mut().request_id = request_id;
+    Err(error)
+}

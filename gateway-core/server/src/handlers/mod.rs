@@ -1,0 +1,15 @@
+//! One [`Handler`](crate::dispatch::Handler) for each row of the method table.
+
+mod approvals;
+mod gateway;
+mod invoke;
+mod node_reports;
+mod nodes;
+mod pairing;
+
+pub use approvals::announce_ending;
+use chela_protocol::methods::Acknowledged;
+pub use gateway::health;
+
+pub const DONE: Acknowledged = Acknowledged { ok: true, ignored: None };
+const IGNORED: Acknowledged = Acknowledged { ok: true, ignored: Some(true) };

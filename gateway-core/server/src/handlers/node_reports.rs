@@ -1,0 +1,147 @@
+//! What nodes send: results, progress and events.
+
+use std::time::Instant;
+
+use chela_protocol::RawJson;
+use chela_protocol::commands::NodeReport;
+use chela_protocol::commands::device::HostStats;
+use chela_protocol::error::{ErrorShape, NodeError, NodeErrorCode};
+use chela_protocol::events::{NodeHostStats, NodeHostStatsPayload};
+use chela_protocol::frame::{self, ShapeError};
+use chela_protocol::methods::{
+    InvokeProgress, InvokeResultParams, MAX_PROGRESS_CHUNK, NodeEvent, NodeEventParams,
+    NodeInvokeProgress, NodeInvokeReply, NodeInvokeResult,
+};
+use serde_json::value::RawValue;
+
+use super::{DONE, IGNORED};
+use crate::dispatch::Answer::{Later, Now};
+use crate::dispatch::{Call, Handler, Reply};
+use crate::invokes::node_failure;
+use crate::json::{self, Extent};
+use crate::limits;
+use crate::outbox::Outcome;
+
+/// Up to this size a result is sent twice, as `payload` and as `payloadJSON`, as OpenClaw does.
+const DOUBLED_BYTES: usize = 256 * 1024;
+const ERROR_BYTES: usize = 16 * 1024;
+
+impl Handler for NodeInvokeResult {
+    fn handle(call: &Call, params: InvokeResultParams) -> Reply<Self> {
+        check_own_id(call, &params.node_id)?;
+        let found = (call.gateway.state().invokes.sent_to(call.session, &params.id))
+            .map(|(number, invoke)| (number, invoke.command.clone(), invoke.key.is_none()));
+        let Some((number, command, is_bare)) = found else { return Ok(Now(IGNORED)) };
+
+        // This may take a while, so the lock is not held.
+        let mut outcome = outcome(call, params, command, is_bare);
+        let code = outcome.as_ref().err().and_then(|error| error.node_error()?.code.as_ref());
+        let is_early = code
+            .is_some_and(|code| *code == NodeErrorCode::Busy || code.as_str() == "NODE_NOT_READY");
+        // Nothing ran, so a repeat of the key is the node's to judge afresh.
+        let is_final = !is_early && code != Some(&NodeErrorCode::SystemRunDenied);
+        if is_early {
+            outcome = outcome.map_err(ErrorShape::worth_retrying);
+        }
+
+        let mut state = call.gateway.state();
+        let finished = state.invokes.finish(number, outcome, is_final.then(Instant::now));
+        let Some(invoke) = finished else { return Ok(Now(IGNORED)) };
+        invoke.approval.filter(|_| !is_early).inspect(|id| state.approvals.spend(id));
+        Ok(Now(DONE))
+    }
+
+    /// Holds a large `payloadJSON` once, where the plain way would hold it twice.
+    fn decode(params: Option<&str>) -> Result<InvokeResultParams, ShapeError> {
+        #[derive(serde::Deserialize)]
+        #[serde(rename_all = "camelCase", deny_unknown_fields)]
+        struct Large<'a> {
+            id: String,
+            node_id: String,
+            ok: bool,
+            #[serde(borrow, rename = "payloadJSON")]
+            payload_json: &'a RawValue,
+        }
+        let large = params.filter(|text| text.len() > limits::LARGE_FRAME).and_then(|text| {
+            let Large { id, node_id, ok, payload_json } = serde_json::from_str(text).ok()?;
+            let payload_json = Some(json::unescape(payload_json.get(), 64 * 1024).ok()?);
+            Some(InvokeResultParams { id, node_id, ok, payload: None, payload_json, error: None })
+        });
+        large.map_or_else(|| frame::decode(params), Ok)
+    }
+}
+
+fn outcome(call: &Call, result: InvokeResultParams, command: String, is_bare: bool) -> Outcome {
+    if !result.ok {
+        let NodeError { code, message } =
+            result.error.unwrap_or(NodeError { code: None, message: None });
+        return Err(node_failure(NodeError {
+            code: code.map(|code| limits::clipped(code.as_str(), limits::NAME_BYTES).into()),
+            message: message.map(|text| limits::clipped(&text, ERROR_BYTES).to_owned()),
+        }));
+    }
+    let payload = match result.payload_json {
+        Some(text) => Some(checked(text)?),
+        None => result.payload,
+    };
+    if is_bare {
+        return Ok(json::encode(&payload));
+    }
+    let room = DOUBLED_BYTES.min(call.gateway.config.settings.max_payload / 4);
+    let payload_json = payload.as_deref().map(RawValue::get).filter(|text| text.len() <= room);
+    let payload_json = payload_json.map(str::to_owned);
+    let reply =
+        NodeInvokeReply { ok: true, node_id: result.node_id, command, payload, payload_json };
+    Ok(json::encode(&reply))
+}
+
+/// The text becomes part of the caller's frame, so it has to be one JSON value.
+fn checked(text: String) -> Result<RawJson, ErrorShape> {
+    let unusable = |cause: &dyn std::fmt::Display| {
+        ErrorShape::unavailable(format!("the node's payloadJSON is unusable: {cause}"))
+    };
+    Extent { values: 0, ..Extent::of(&text) }.check().map_err(|error| unusable(&error))?;
+    RawValue::from_string(text).map_err(|error| unusable(&error))
+}
+
+impl Handler for NodeInvokeProgress {
+    fn handle(call: &Call, progress: InvokeProgress) -> Reply<Self> {
+        check_own_id(call, &progress.node_id)?;
+        if progress.chunk.len() > MAX_PROGRESS_CHUNK {
+            let message = format!("`chunk` has more than {MAX_PROGRESS_CHUNK} bytes");
+            return Err(limits::exceeded("progress chunk", message));
+        }
+        let mut state = call.gateway.state();
+        match state.invokes.sent_to(call.session, &progress.invoke_id) {
+            Some((_, invoke)) if invoke.has_listener() => {
+                invoke.relay(progress.seq, progress.chunk, call.defer()?);
+                Ok(Later)
+            }
+            _ => Ok(Now(IGNORED)),
+        }
+    }
+}
+
+impl Handler for NodeEvent {
+    fn handle(call: &Call, params: NodeEventParams) -> Reply<Self> {
+        limits::check_name("event", &params.event)?;
+        // The other events are for an agent, which the core does not have.
+        if params.event == HostStats::EVENT {
+            let text =
+                params.payload_json.as_deref().or(params.payload.as_deref().map(RawValue::get));
+            let host_stats = frame::decode(text).map_err(|error| {
+                ErrorShape::invalid_request(format!("invalid {}: {error}", HostStats::EVENT))
+            })?;
+            let stats = NodeHostStatsPayload { node_id: call.session.node_id().into(), host_stats };
+            call.gateway.state().sessions.publish::<NodeHostStats>(&stats);
+        }
+        Ok(Now(DONE))
+    }
+}
+
+fn check_own_id(call: &Call, node_id: &str) -> Result<(), ErrorShape> {
+    if node_id == call.session.node_id() {
+        return Ok(());
+    }
+    Err(ErrorShape::invalid_request("nodeId mismatch: `nodeId` must be this node's device id"))
+}

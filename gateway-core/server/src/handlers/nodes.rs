@@ -1,0 +1,71 @@
+//! Listing nodes.
+
+use std::collections::BTreeSet;
+
+use chela_host::clock::now_ms;
+use chela_protocol::access::Role;
+use chela_protocol::methods::{
+    ApprovalState, NoParams, NodeDescribe, NodeIdParams, NodeInfo, NodeList, NodeListResult,
+};
+
+use crate::dispatch::Answer::Now;
+use crate::dispatch::{Call, Handler, Reply};
+use crate::pairing::{Device, Surface};
+use crate::state::State;
+
+impl Handler for NodeList {
+    fn handle(call: &Call, _: NoParams) -> Reply<Self> {
+        let state = call.gateway.state();
+        let nodes = state.registry.devices().filter(|device| device.grant(Role::Node).is_some());
+        let nodes = nodes.map(|device| describe(call, &state, device)).collect();
+        Ok(Now(NodeListResult { ts: now_ms(), nodes }))
+    }
+}
+
+impl Handler for NodeDescribe {
+    fn handle(call: &Call, NodeIdParams { node_id }: NodeIdParams) -> Reply<Self> {
+        let state = call.gateway.state();
+        Ok(Now(describe(call, &state, state.registry.node(&node_id)?)))
+    }
+}
+
+fn describe(call: &Call, state: &State, device: &Device) -> NodeInfo {
+    let session = state.sessions.node(&device.id);
+    let waiting = state.registry.waiting_node(&device.id);
+    let nothing = Surface::default();
+    let approved = device.approved_surface().unwrap_or(&nothing);
+    let declared = session.map_or(approved, |session| &session.declared);
+    let commands = declared.commands.intersection(&approved.commands);
+    let list = |names: &BTreeSet<String>| names.iter().cloned().collect();
+    let profile = device.profile.clone();
+    NodeInfo {
+        node_id: device.id.clone(),
+        display_name: device.name().cloned(),
+        platform: profile.platform,
+        version: profile.version,
+        client_id: profile.client_id,
+        client_mode: profile.client_mode,
+        device_family: profile.device_family,
+        remote_ip: profile.remote_ip,
+        caps: declared.caps.intersection(&approved.caps).cloned().collect(),
+        commands: commands.filter(|name| call.gateway.commands.allows(name)).cloned().collect(),
+        permissions: Some(declared.permissions.clone()).filter(|all| !all.is_empty()),
+        approval_state: Some(match (device.approved.is_some(), waiting.is_some()) {
+            (true, false) => ApprovalState::Approved,
+            (true, true) => ApprovalState::PendingReapproval,
+            (false, true) => ApprovalState::PendingApproval,
+            (false, false) => ApprovalState::Unapproved,
+        }),
+        pending_request_id: waiting.map(|request| request.request_id.clone()),
+        pending_declared_caps: waiting.map(|request| list(&request.surface.caps)),
+        pending_declared_commands: waiting.map(|request| list(&request.surface.commands)),
+        connected_at_ms: session.map(|session| session.connected_at_ms),
+        last_seen_at_ms: match session {
+            Some(_) => Some(now_ms()),
+            None => state.last_seen_ms.get(&device.id).copied(),
+        },
+        approved_at_ms: Some(device.approved_at_ms),
+        paired: true,
+        connected: session.is_some(),
+    }
+}

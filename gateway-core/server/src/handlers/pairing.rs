@@ -1,0 +1,200 @@
+//! Both stages of pairing, device tokens and setup codes.
+
+use std::sync::MutexGuard;
+
+use chela_host::clock::now_ms;
+use chela_protocol::access::Role;
+use chela_protocol::error::ErrorShape;
+use chela_protocol::methods::*;
+use chela_protocol::setup_code::SetupCode;
+
+use crate::dispatch::Answer::Now;
+use crate::dispatch::{Call, Handler, Reply};
+use crate::pairing::{Change, Device, Fresh, Registry, WaitingDevice, WaitingNode};
+use crate::state::State;
+use crate::{Auth, limits};
+
+/// The state, without the requests that have expired since the last sweep.
+fn current<'a>(call: &'a Call) -> Result<MutexGuard<'a, State>, ErrorShape> {
+    let mut state = call.gateway.state();
+    state.expire_pairings(call.gateway.config.settings.pairing_expiry_ms)?;
+    Ok(state)
+}
+
+fn decide(
+    state: &mut State,
+    decision: impl FnOnce(&Registry, u64) -> Result<Vec<Change>, ErrorShape>,
+) -> Result<(), ErrorShape> {
+    let changes = decision(&state.registry, now_ms())?;
+    state.commit(changes)
+}
+
+fn view(state: &State, device: &Device) -> PairedDevice {
+    device.view(state.sessions.of_device(&device.id).next().is_some())
+}
+
+fn fresh() -> Result<Fresh, ErrorShape> {
+    Fresh::new().map_err(|error| ErrorShape::unavailable(format!("no random numbers: {error}")))
+}
+
+impl Handler for DevicePairList {
+    fn handle(call: &Call, _: NoParams) -> Reply<Self> {
+        let state = current(call)?;
+        let mut pending: Vec<_> =
+            state.registry.waiting_devices().map(WaitingDevice::view).collect();
+        pending.sort_by_key(|request| request.ts);
+        let paired = state.registry.devices().map(|device| view(&state, device)).collect();
+        Ok(Now(DevicePairListResult { pending, paired }))
+    }
+}
+
+impl Handler for DevicePairApprove {
+    fn handle(call: &Call, RequestIdParams { request_id }: RequestIdParams) -> Reply<Self> {
+        let (mut state, held) = (current(call)?, &call.session.scopes);
+        let device_id = state.registry.device_request(&request_id)?.device_id.clone();
+        decide(&mut state, |registry, now| registry.approve_device(&request_id, held, now))?;
+        let device = view(&state, state.registry.paired(&device_id)?);
+        Ok(Now(DeviceApproved { request_id, device }))
+    }
+}
+
+impl Handler for DevicePairReject {
+    fn handle(call: &Call, RequestIdParams { request_id }: RequestIdParams) -> Reply<Self> {
+        let mut state = call.gateway.state();
+        let device_id = state.registry.device_request(&request_id)?.device_id.clone();
+        decide(&mut state, |registry, now| registry.reject_device(&request_id, now))?;
+        Ok(Now(DeviceRejected { request_id, device_id }))
+    }
+}
+
+impl Handler for DevicePairRemove {
+    fn handle(call: &Call, DeviceIdParams { device_id }: DeviceIdParams) -> Reply<Self> {
+        let (mut state, held) = (call.gateway.state(), &call.session.scopes);
+        decide(&mut state, |registry, now| registry.remove_device(&device_id, held, now))?;
+        state.expel(&device_id, None, "device removed");
+        Ok(Now(DeviceRemoved { device_id }))
+    }
+}
+
+impl Handler for DeviceTokenRotate {
+    fn handle(call: &Call, params: TokenRotateParams) -> Reply<Self> {
+        let TokenRotateParams { device_id, role, scopes } = params;
+        let (mut state, held) = (call.gateway.state(), &call.session.scopes);
+        let is_own = call.session.device_id.as_ref() == Some(&device_id);
+        let token = if is_own { Some(fresh()?.token) } else { None };
+        decide(&mut state, |registry, now| {
+            registry.rotate((&device_id, role), scopes.as_deref(), token.as_ref(), held, now)
+        })?;
+        state.expel(&device_id, Some(role), "device token rotated");
+        let grant = state.registry.paired(&device_id)?.grant(role);
+        Ok(Now(TokenRotated {
+            scopes: grant.map(|grant| grant.scopes.clone()).unwrap_or_default(),
+            rotated_at_ms: grant.and_then(|grant| grant.rotated_at_ms).unwrap_or_default(),
+            token_delivery: Some(if is_own { "in-band" } else { "withheld-cross-device" }.into()),
+            device_id,
+            role,
+            token,
+        }))
+    }
+}
+
+impl Handler for DeviceTokenRevoke {
+    fn handle(
+        call: &Call,
+        TokenRevokeParams { device_id, role }: TokenRevokeParams,
+    ) -> Reply<Self> {
+        let (mut state, held) = (call.gateway.state(), &call.session.scopes);
+        let revoked_at_ms = now_ms();
+        decide(&mut state, |registry, _| registry.revoke((&device_id, role), held, revoked_at_ms))?;
+        state.expel(&device_id, Some(role), "device token revoked");
+        Ok(Now(TokenRevoked { device_id, role, revoked_at_ms }))
+    }
+}
+
+impl Handler for NodePairList {
+    fn handle(call: &Call, _: NoParams) -> Reply<Self> {
+        let state = current(call)?;
+        let mut pending: Vec<_> = state.registry.waiting_nodes().map(WaitingNode::view).collect();
+        pending.sort_by_key(|request| request.ts);
+        let paired = state.registry.devices().filter_map(Device::node_view).collect();
+        Ok(Now(NodePairListResult { pending, paired }))
+    }
+}
+
+impl Handler for NodePairApprove {
+    fn handle(call: &Call, RequestIdParams { request_id }: RequestIdParams) -> Reply<Self> {
+        let (mut state, held) = (call.gateway.state(), &call.session.scopes);
+        let node_id = state.registry.node_request(&request_id)?.node_id.clone();
+        // Only the request of an absent node can be stale, and the sweep looks at every request.
+        if state.sessions.node(&node_id).is_none() {
+            state.expire_pairings(call.gateway.config.settings.pairing_expiry_ms)?;
+        }
+        decide(&mut state, |registry, now| registry.approve_node(&request_id, held, now))?;
+        let node = state.registry.node(&node_id)?.node_view().unwrap_or_default();
+        Ok(Now(NodeApproved { request_id, node }))
+    }
+}
+
+impl Handler for NodePairReject {
+    fn handle(call: &Call, RequestIdParams { request_id }: RequestIdParams) -> Reply<Self> {
+        let mut state = call.gateway.state();
+        let node_id = state.registry.node_request(&request_id)?.node_id.clone();
+        decide(&mut state, |registry, now| registry.reject_node(&request_id, now))?;
+        Ok(Now(NodeRejected { request_id, node_id }))
+    }
+}
+
+impl Handler for NodePairRemove {
+    fn handle(call: &Call, NodeIdParams { node_id }: NodeIdParams) -> Reply<Self> {
+        let mut state = call.gateway.state();
+        decide(&mut state, |registry, now| registry.remove_node(&node_id, now))?;
+        state.expel(&node_id, Some(Role::Node), "device removed");
+        Ok(Now(NodeRemoved { node_id }))
+    }
+}
+
+impl Handler for NodeRename {
+    fn handle(call: &Call, params: NodeRenameParams) -> Reply<Self> {
+        let (node_id, display_name) = (params.node_id, params.display_name.trim().to_owned());
+        let mut state = call.gateway.state();
+        decide(&mut state, |registry, _| registry.rename_node(&node_id, &display_name))?;
+        state.sessions.version.presence += 1;
+        call.gateway.reschedule.notify_one();
+        Ok(Now(NodeRenamed { node_id, display_name }))
+    }
+}
+
+impl Handler for DevicePairSetupCode {
+    fn handle(call: &Call, params: SetupCodeParams) -> Reply<Self> {
+        if params.bootstrap_profile.is_some_and(|profile| profile != "node") {
+            let message =
+                "`bootstrapProfile` must be \"node\": a setup code gives no operator rights";
+            return Err(ErrorShape::invalid_request(message));
+        }
+        let config = &call.gateway.config;
+        let address = call.gateway.listening.advertise(params.public_url, &config.settings)?;
+        let Fresh { id, token } = fresh()?;
+        let expires_at_ms = now_ms() + limits::SETUP_CODE_MS;
+        decide(&mut call.gateway.state(), |registry, _| registry.invite(&token, expires_at_ms))?;
+        let code = SetupCode {
+            url: address.url,
+            urls: address.all_urls,
+            bootstrap_token: token,
+            expires_at_ms: Some(expires_at_ms),
+            tls_fingerprint: address.fingerprint,
+        };
+        let password_only =
+            matches!(&config.auth, Auth::Secrets { tokens, .. } if tokens.is_empty());
+        Ok(Now(SetupCodeResult {
+            setup_id: Some(id),
+            setup_code: code.encode(),
+            join_url: None,
+            gateway_url: code.url,
+            gateway_urls: Some(code.urls).filter(|urls| !urls.is_empty()),
+            auth: if password_only { "password" } else { "token" }.into(),
+            url_source: address.source.into(),
+            access: Some("node".into()),
+            expires_at_ms: Some(expires_at_ms),
+        }))
+    }
+}

@@ -1,0 +1,93 @@
+//! All that happens because time has passed, in one task that sleeps until the next of them.
+
+use std::convert::Infallible;
+use std::time::{Duration, Instant};
+
+use chela_host::clock::now_ms;
+use chela_host::supervisor;
+use chela_protocol::events::{HealthChanged, Presence, PresenceList};
+
+use crate::approvals::Approval;
+use crate::handlers;
+use crate::state::{Gateway, State};
+use crate::store::Edit;
+
+/// A presence event holds every row. Spacing the events by the number of rows keeps their cost
+/// for each second the same, however many nodes there are and however they come and go.
+const PRESENCE_PAUSE_PER_ROW: Duration = Duration::from_millis(1);
+const PRESENCE_PAUSE: Duration = Duration::from_millis(50);
+
+struct Schedule {
+    sweep: Instant,
+    health: Instant,
+    presence: Instant,
+    published_presence: u64,
+}
+
+pub async fn run(gateway: &Gateway, reports_status: bool) -> Infallible {
+    let now = Instant::now();
+    let health = now + 2 * gateway.config.settings.tick();
+    let mut schedule = Schedule { sweep: now, health, presence: now, published_presence: 0 };
+    loop {
+        let next = schedule.do_chores(gateway, &mut gateway.state(), reports_status);
+        let _ = tokio::time::timeout_at(next.into(), gateway.reschedule.notified()).await;
+    }
+}
+
+impl Schedule {
+    /// Returns when the next one is due.
+    fn do_chores(&mut self, gateway: &Gateway, state: &mut State, reports_status: bool) -> Instant {
+        let (settings, now, now_ms) = (&gateway.config.settings, Instant::now(), now_ms());
+        for approval in state.invokes.expire(now) {
+            state.approvals.spend(&approval);
+        }
+        for approval in state.approvals.unanswered(now_ms) {
+            // The stored request has the expiry, so a restart comes to the same end.
+            handlers::announce_ending(state, approval, None);
+        }
+        if now >= self.sweep {
+            sweep(gateway, state, now_ms);
+            self.sweep =
+                now + settings.tick().min(Duration::from_millis(settings.pairing_expiry_ms / 2));
+        }
+        if now >= self.health {
+            state.sessions.version.health += 1;
+            state.sessions.publish::<HealthChanged>(&handlers::health());
+            self.health = now + 2 * settings.tick();
+        }
+        let sessions = &state.sessions;
+        if sessions.version.presence != self.published_presence && now >= self.presence {
+            if sessions.audience::<Presence>().next().is_some() {
+                let presence = sessions.presence(&state.registry);
+                sessions.publish::<Presence>(&PresenceList { presence });
+            }
+            if reports_status {
+                let (url, nodes) = (gateway.listening.url(), sessions.node_count());
+                supervisor::status(&format!("listening on {url}; nodes connected: {nodes}"));
+            }
+            let rows = u32::try_from(sessions.count()).unwrap_or(u32::MAX);
+            self.presence = now + PRESENCE_PAUSE + PRESENCE_PAUSE_PER_ROW * rows;
+            self.published_presence = sessions.version.presence;
+        }
+
+        let presence =
+            (sessions.version.presence != self.published_presence).then_some(self.presence);
+        let approval = (state.approvals.next_expiry_ms())
+            .and_then(|at_ms| now.checked_add(Duration::from_millis(at_ms.saturating_sub(now_ms))));
+        let others = [presence, approval, state.invokes.next_deadline(), Some(self.health)];
+        state.next_chores = others.into_iter().flatten().fold(self.sweep, Instant::min);
+        state.next_chores
+    }
+}
+
+/// The store logs its failures, and the next sweep tries again.
+fn sweep(gateway: &Gateway, state: &mut State, now_ms: u64) {
+    state.lockout.expire(now_ms);
+    let _ = state.expire_pairings(gateway.config.settings.pairing_expiry_ms);
+    let running = state.invokes.approvals();
+    let stale = state.approvals.stale(now_ms, |id| running.contains(id));
+    let edits = stale.iter().map(|id| Edit::delete::<Approval>(id));
+    if !stale.is_empty() && gateway.store.write(edits).is_ok() {
+        stale.iter().for_each(|id| state.approvals.remove(id));
+    }
+}

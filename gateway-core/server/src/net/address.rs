@@ -1,0 +1,93 @@
+//! The URLs under which the gateway can be reached.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+
+use chela_protocol::error::ErrorShape;
+use tokio_tungstenite::tungstenite::http::Uri;
+
+use crate::Settings;
+
+/// OpenClaw's clients try no more addresses than this.
+const URLS_IN_A_CODE: usize = 8;
+
+pub struct Listening {
+    pub address: SocketAddr,
+    /// The SHA-256 of the certificate, if the gateway speaks TLS.
+    pub fingerprint: Option<String>,
+}
+
+/// What a setup code tells a new device.
+pub struct Advertised {
+    pub url: String,
+    /// Empty when there is only the one.
+    pub all_urls: Vec<String>,
+    pub source: &'static str,
+    pub fingerprint: Option<String>,
+}
+
+impl Listening {
+    fn url_at(&self, host: IpAddr) -> String {
+        let scheme = if self.fingerprint.is_some() { "wss" } else { "ws" };
+        format!("{scheme}://{}", SocketAddr::new(host, self.address.port()))
+    }
+
+    pub fn url(&self) -> String {
+        self.url_at(self.address.ip())
+    }
+
+    /// For a client on this machine.
+    pub fn local_url(&self) -> String {
+        self.url_at(match self.address.ip() {
+            IpAddr::V4(Ipv4Addr::UNSPECIFIED) => Ipv4Addr::LOCALHOST.into(),
+            IpAddr::V6(Ipv6Addr::UNSPECIFIED) => Ipv6Addr::LOCALHOST.into(),
+            bound => bound,
+        })
+    }
+
+    pub fn advertise(
+        &self,
+        requested: Option<String>,
+        settings: &Settings,
+    ) -> Result<Advertised, ErrorShape> {
+        let (mut urls, source) = match (requested, &settings.public_url) {
+            (Some(url), _) => {
+                check_public_url(&url).map_err(ErrorShape::invalid_request)?;
+                (vec![url], "request.publicUrl")
+            }
+            (None, Some(url)) => (vec![url.clone()], "gateway.public_url"),
+            (None, None) => (self.interface_urls(), "gateway.bind"),
+        };
+        let url = urls.first().cloned().unwrap_or_else(|| self.local_url());
+        if urls.len() == 1 {
+            urls.clear();
+        }
+        let is_pinned = settings.pin_certificate && url.starts_with("wss:");
+        let fingerprint = self.fingerprint.clone().filter(|_| is_pinned);
+        Ok(Advertised { url, all_urls: urls, source, fingerprint })
+    }
+
+    /// Where other machines can reach a gateway that listens on every address.
+    fn interface_urls(&self) -> Vec<String> {
+        let bound = self.address.ip();
+        if !bound.is_unspecified() {
+            return Vec::new();
+        }
+        let mut interfaces = if_addrs::get_if_addrs().unwrap_or_default();
+        interfaces.retain(|it| {
+            !it.is_loopback() && !it.is_link_local() && (bound.is_ipv6() || it.ip().is_ipv4())
+        });
+        interfaces.sort_by_key(|it| (!it.is_oper_up(), it.ip().is_ipv6()));
+        interfaces.iter().take(URLS_IN_A_CODE).map(|it| self.url_at(it.ip())).collect()
+    }
+}
+
+pub fn check_public_url(url: &str) -> Result<(), String> {
+    let is_usable = |uri: Uri| {
+        matches!(uri.scheme_str(), Some("ws" | "wss"))
+            && uri.authority().is_some_and(|it| !it.host().is_empty() && !it.as_str().contains('@'))
+    };
+    if url.len() <= 2048 && url.parse().is_ok_and(is_usable) {
+        return Ok(());
+    }
+    Err("the public URL must look like wss://host:port, with no user or password".into())
+}

@@ -1,0 +1,153 @@
+//! The one task of each connection.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use chela_host::clock::now_ms;
+use chela_protocol::access::Role;
+use chela_protocol::events::{Tick, TickPayload};
+use tokio::net::TcpStream;
+use tokio::task::spawn_blocking;
+use tokio_rustls::TlsAcceptor;
+
+use super::handshake::{self, Admitted};
+use super::lobby::Seat;
+use super::websocket::{Intake, ReadEnd, Reader, Writer};
+use crate::outbox::{Close, EncodedEvent, Outbox, Work};
+use crate::sessions::Session;
+use crate::state::Gateway;
+use crate::{dispatch, limits};
+
+/// How long a peer has to take the last frames and close its side.
+pub const LINGER: Duration = Duration::from_secs(2);
+/// However short the tick, a node may be silent for this long.
+const LEAST_SILENCE: Duration = Duration::from_secs(10);
+
+pub struct Link {
+    pub reader: Reader,
+    pub writer: Writer,
+}
+
+pub async fn serve(gateway: Arc<Gateway>, stream: TcpStream, tls: Option<TlsAcceptor>, seat: Seat) {
+    let number = seat.number();
+    let admitted = tokio::select! {
+        // Boxed, or each task would keep the room for a handshake for as long as it lives.
+        admitted = Box::pin(handshake::admit(&gateway, stream, tls, number)) => admitted,
+        () = seat.lost() => None,
+    };
+    let Some(Admitted { mut link, session, needs_flush }) = admitted else { return };
+    let _leaves = Departure { gateway: &gateway, session: &session };
+    if needs_flush {
+        let store = gateway.store.clone();
+        // The store logs a failure. The token is written, and withholding it would strand a device.
+        let _ = spawn_blocking(move || store.flush()).await;
+    }
+    tracing::debug!("{} {} connected", session.role, session.label());
+    let close = converse(&gateway, &session, &mut link).await;
+    match close.filter(|close| !close.reason.is_empty() && close.code != Close::RESTARTING) {
+        Some(close) => {
+            tracing::info!("closed {} {}: {}", session.role, session.label(), close.reason)
+        }
+        None => tracing::debug!("{} {} disconnected", session.role, session.label()),
+    }
+}
+
+/// Takes the session out of the state, however its task ends.
+struct Departure<'a> {
+    gateway: &'a Gateway,
+    session: &'a Session,
+}
+
+impl Drop for Departure<'_> {
+    fn drop(&mut self) {
+        self.session.outbox.abandon();
+        self.gateway.state().disconnect(self.session);
+        self.gateway.reschedule.notify_one();
+    }
+}
+
+/// Returns the close frame, unless the link was simply lost.
+async fn converse(
+    gateway: &Arc<Gateway>,
+    session: &Arc<Session>,
+    link: &mut Link,
+) -> Option<Close> {
+    let (outbox, heard) = (&*session.outbox, AtomicBool::new(false));
+    let mut writing = std::pin::pin!(write(&mut link.writer, outbox, &heard));
+    let close = tokio::select! {
+        biased;
+        close = outbox.closing() => close,
+        end = read(gateway, session, &mut link.reader, &heard) => match end {
+            ReadEnd::Close(close) => close,
+            ReadEnd::Lost => return None,
+        },
+        _ = &mut writing => return None,
+        close = tick(gateway, session, &heard) => close,
+    };
+    gateway.state().close(session, close.clone());
+    gateway.reschedule.notify_one();
+    let goodbye = async { tokio::join!(writing, link.reader.drain()) };
+    let _ = Box::pin(tokio::time::timeout(LINGER, goodbye)).await;
+    Some(close)
+}
+
+async fn read(
+    gateway: &Arc<Gateway>,
+    session: &Arc<Session>,
+    reader: &mut Reader,
+    heard: &AtomicBool,
+) -> ReadEnd {
+    let intake = Intake {
+        most_bytes: gateway.config.settings.max_payload,
+        large_frames: &gateway.large_frames,
+        outbox: &session.outbox,
+        heard,
+    };
+    loop {
+        let (frame, _turn) = match reader.message(intake).await {
+            Ok(message) => (message.bytes, message.turn),
+            Err(end) => return end,
+        };
+        if frame.len() <= limits::INLINE_FRAME {
+            dispatch::serve(gateway, session, frame);
+            // Frames that are already buffered would otherwise not count towards this task's turn.
+            tokio::task::consume_budget().await;
+        } else {
+            let (gateway, session) = (gateway.clone(), session.clone());
+            let _ = spawn_blocking(move || dispatch::serve(&gateway, &session, frame)).await;
+        }
+    }
+}
+
+async fn write(writer: &mut Writer, outbox: &Outbox, heard: &AtomicBool) -> std::io::Result<()> {
+    loop {
+        match outbox.next_work().await {
+            Work::Write(batch) => {
+                let progress = || heard.store(true, Relaxed);
+                writer.write(batch, |frame| outbox.written(frame), progress).await?;
+            }
+            Work::Close(close) => return writer.close(&close).await,
+        }
+    }
+}
+
+/// Each connection ticks on its own, so ten thousand of them do not all tick in one turn.
+///
+/// Nodes are pinged as well, and dropped when silent. An operator may have stopped reading on
+/// purpose, to slow a command down.
+async fn tick(gateway: &Gateway, session: &Session, heard: &AtomicBool) -> Close {
+    let interval = gateway.config.settings.tick();
+    let mut silence = Duration::ZERO;
+    loop {
+        tokio::time::sleep(interval).await;
+        session.outbox.send(&EncodedEvent::new::<Tick>(&TickPayload { ts: now_ms() }));
+        if session.role == Role::Node {
+            silence = if heard.swap(false, Relaxed) { Duration::ZERO } else { silence + interval };
+            if silence >= LEAST_SILENCE.max(2 * interval) {
+                return Close::new(Close::SILENT, "no answer to pings");
+            }
+            session.outbox.ping();
+        }
+    }
+}

@@ -1,0 +1,126 @@
+//! The connections that have yet to pass `connect`.
+//!
+//! When it is full, the longest stay ends, so that idle sockets cannot keep a real client out. Each
+//! connection first gets a moment, so that a crowd which returns at once does not push itself out.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use tokio::sync::{Notify, oneshot};
+use tokio::time::Instant;
+
+use crate::admission::network_of;
+use crate::limits;
+
+const GRACE: Duration = Duration::from_secs(2);
+
+pub struct Lobby {
+    capacity: usize,
+    guests: Mutex<Guests>,
+    has_room: Notify,
+}
+
+#[derive(Default)]
+struct Guests {
+    arrivals: u64,
+    by_arrival: BTreeMap<u64, Guest>,
+}
+
+struct Guest {
+    network: IpAddr,
+    since: Instant,
+    _keeps_seat: oneshot::Sender<()>,
+}
+
+/// A place in the lobby, given up on drop.
+pub struct Seat {
+    lobby: Arc<Lobby>,
+    arrival: u64,
+    lost: oneshot::Receiver<()>,
+}
+
+impl Lobby {
+    pub fn new(capacity: usize) -> Arc<Self> {
+        Arc::new(Self { capacity, guests: Mutex::default(), has_room: Notify::new() })
+    }
+
+    fn guests(&self) -> MutexGuard<'_, Guests> {
+        self.guests.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// `None` when `address` has its share already. Meanwhile, the kernel queues later arrivals.
+    pub async fn enter(self: &Arc<Self>, address: IpAddr) -> Option<Seat> {
+        let network = network_of(address);
+        // A proxy on this machine brings everyone from the one address.
+        if !network.is_loopback() {
+            let from_there =
+                self.guests().by_arrival.values().filter(|it| it.network == network).count();
+            if from_there >= limits::UNAUTHENTICATED_PER_ADDRESS {
+                return None;
+            }
+        }
+        while let Some(oldest) = self.oldest_if_full() {
+            if oldest.elapsed() >= GRACE {
+                self.guests().by_arrival.pop_first();
+            } else {
+                let _ = tokio::time::timeout_at(oldest + GRACE, self.has_room.notified()).await;
+            }
+        }
+        let (keeps_seat, lost) = oneshot::channel();
+        let mut guests = self.guests();
+        guests.arrivals += 1;
+        let arrival = guests.arrivals;
+        let guest = Guest { network, since: Instant::now(), _keeps_seat: keeps_seat };
+        guests.by_arrival.insert(arrival, guest);
+        Some(Seat { lobby: self.clone(), arrival, lost })
+    }
+
+    fn oldest_if_full(&self) -> Option<Instant> {
+        let guests = &self.guests().by_arrival;
+        guests.values().next().filter(|_| guests.len() >= self.capacity).map(|guest| guest.since)
+    }
+
+    /// Sends everyone away.
+    pub fn clear(&self) {
+        self.guests().by_arrival.clear();
+    }
+}
+
+impl Seat {
+    /// Counts the connections since the start.
+    pub fn number(&self) -> u64 {
+        self.arrival
+    }
+
+    /// Ends when the seat has been given to another.
+    pub async fn lost(mut self) {
+        let _ = (&mut self.lost).await;
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        self.lobby.guests().by_arrival.remove(&self.arrival);
+        self.lobby.has_room.notify_one();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn one_address_gets_only_its_share() {
+        let (lobby, mut seats) = (Lobby::new(512), Vec::new());
+        let (crowd, other) = ("192.0.2.1".parse().unwrap(), "192.0.2.2".parse().unwrap());
+        for _ in 0..limits::UNAUTHENTICATED_PER_ADDRESS {
+            seats.push(lobby.enter(crowd).await.unwrap());
+        }
+        assert!(lobby.enter(crowd).await.is_none());
+        assert!(lobby.enter(other).await.is_some());
+        seats.pop();
+        assert!(lobby.enter(crowd).await.is_some());
+    }
+}

@@ -1,0 +1,174 @@
+//! What operators do to pairings. None can grant, rotate or take away more scope than it holds.
+
+use chela_protocol::Secret;
+use chela_protocol::access::{Role, Scope};
+use chela_protocol::error::ErrorShape;
+use chela_protocol::events::PairingDecision::{Approved, Rejected};
+
+use super::{
+    ApprovedSurface, Change, Device, Grant, Invitation, Registry, WaitingDevice, WaitingNode,
+    covers, hash,
+};
+use crate::dispatch::require_scopes;
+use crate::limits;
+
+type Decision = Result<Vec<Change>, ErrorShape>;
+
+impl Registry {
+    pub fn device_request(&self, request_id: &str) -> Result<&WaitingDevice, ErrorShape> {
+        self.waiting_device(request_id).ok_or_else(unknown_request)
+    }
+
+    pub fn node_request(&self, request_id: &str) -> Result<&WaitingNode, ErrorShape> {
+        let node_id = self.node_of_request.get(request_id);
+        node_id.and_then(|id| self.waiting_node(id)).ok_or_else(unknown_request)
+    }
+
+    pub fn paired(&self, device_id: &str) -> Result<&Device, ErrorShape> {
+        self.device(device_id).ok_or_else(|| {
+            ErrorShape::invalid_request("unknown deviceId; device.pair.list has the paired ones")
+        })
+    }
+
+    /// A device that is admitted in the node role.
+    pub fn node(&self, node_id: &str) -> Result<&Device, ErrorShape> {
+        self.device(node_id).filter(|device| device.grant(Role::Node).is_some()).ok_or_else(|| {
+            ErrorShape::invalid_request("unknown nodeId; `chela nodes` lists the paired ones")
+        })
+    }
+
+    pub fn approve_device(&self, request_id: &str, held: &[Scope], now_ms: u64) -> Decision {
+        let request = self.device_request(request_id)?;
+        require_scopes(held, &request.scopes)?;
+        let mut device = self.device(&request.device_id).cloned().unwrap_or_else(|| {
+            Device::new(&request.device_id, &request.public_key, &request.profile, now_ms)
+        });
+        device.admit(request.role, &request.scopes, now_ms);
+        Ok(vec![Change::Device(device), request.resolved(Approved, now_ms)])
+    }
+
+    pub fn reject_device(&self, request_id: &str, now_ms: u64) -> Decision {
+        Ok(vec![self.device_request(request_id)?.resolved(Rejected, now_ms)])
+    }
+
+    pub fn remove_device(&self, device_id: &str, held: &[Scope], now_ms: u64) -> Decision {
+        let device = self.paired(device_id)?;
+        device.grants.iter().try_for_each(|grant| require_scopes(held, &grant.scopes))?;
+        let mut changes = vec![Change::DeviceRemoved(device.id.clone())];
+        changes.extend(self.end_requests(device_id, Role::Operator, now_ms));
+        changes.extend(self.end_requests(device_id, Role::Node, now_ms));
+        Ok(changes)
+    }
+
+    pub fn approve_node(&self, request_id: &str, held: &[Scope], now_ms: u64) -> Decision {
+        let request = self.node_request(request_id)?;
+        require_scopes(held, &request.surface.scopes_to_approve())?;
+        let approved = Some(ApprovedSurface { surface: request.surface.clone(), at_ms: now_ms });
+        let device = Device { approved, ..self.node(&request.node_id)?.clone() };
+        Ok(vec![Change::Device(device), request.resolved(Approved, now_ms)])
+    }
+
+    pub fn reject_node(&self, request_id: &str, now_ms: u64) -> Decision {
+        Ok(vec![self.node_request(request_id)?.resolved(Rejected, now_ms)])
+    }
+
+    /// Forgets the node role. A device that is also an operator stays one.
+    pub fn remove_node(&self, node_id: &str, now_ms: u64) -> Decision {
+        let mut device = self.node(node_id)?.clone();
+        device.grants.retain(|grant| grant.role != Role::Node);
+        (device.approved, device.given_name) = (None, None);
+        let mut changes = vec![if device.grants.is_empty() {
+            Change::DeviceRemoved(device.id)
+        } else {
+            Change::Device(device)
+        }];
+        changes.extend(self.end_requests(node_id, Role::Node, now_ms));
+        Ok(changes)
+    }
+
+    pub fn rename_node(&self, node_id: &str, name: &str) -> Decision {
+        limits::check_name("displayName", name)?;
+        let device = Device { given_name: Some(name.to_owned()), ..self.node(node_id)?.clone() };
+        Ok(vec![Change::Device(device)])
+    }
+
+    /// Ends the role's tokens. Without `successor`, the next login with the shared secret gets one.
+    pub fn rotate(
+        &self,
+        (device_id, role): (&str, Role),
+        narrowed: Option<&[Scope]>,
+        successor: Option<&Secret>,
+        held: &[Scope],
+        now_ms: u64,
+    ) -> Decision {
+        let mut device = self.paired(device_id)?.clone();
+        let grant = grant_to_manage(&mut device, role, held)?;
+        if let Some(scopes) = narrowed {
+            scopes.iter().try_for_each(|scope| limits::check_name("scopes", scope.as_str()))?;
+            require_scopes(held, scopes)?;
+            if scopes.len() > limits::CLAIMS || !covers(&grant.scopes, scopes) {
+                return Err(ErrorShape::invalid_request(
+                    "a rotation cannot add scopes; connect with them, and approve that request",
+                ));
+            }
+            grant.scopes = scopes.to_vec();
+        }
+        grant.tokens.clear();
+        grant.rotated_at_ms = Some(now_ms);
+        if let Some(token) = successor {
+            grant.issue(token);
+        }
+        Ok(vec![Change::Device(device)])
+    }
+
+    /// Ends the role. Only an operator or a setup code lets the device back in.
+    pub fn revoke(&self, (device_id, role): (&str, Role), held: &[Scope], now_ms: u64) -> Decision {
+        let mut device = self.paired(device_id)?.clone();
+        let grant = grant_to_manage(&mut device, role, held)?;
+        grant.tokens.clear();
+        grant.revoked_at_ms = Some(now_ms);
+        if role == Role::Node {
+            device.approved = None;
+        }
+        let mut changes = vec![Change::Device(device)];
+        changes.extend(self.end_requests(device_id, role, now_ms));
+        Ok(changes)
+    }
+
+    pub fn invite(&self, token: &Secret, expires_at_ms: u64) -> Decision {
+        if self.invitations.len() >= limits::SETUP_CODES {
+            return Err(limits::full("unused setup codes", limits::SETUP_CODES));
+        }
+        Ok(vec![Change::Invited(Invitation { sha256: hash(token), expires_at_ms })])
+    }
+
+    fn end_requests(
+        &self,
+        device_id: &str,
+        role: Role,
+        now_ms: u64,
+    ) -> impl Iterator<Item = Change> {
+        let first =
+            self.request_of(device_id, role).map(|request| request.resolved(Rejected, now_ms));
+        let second = self.waiting_node(device_id).filter(|_| role == Role::Node);
+        first.into_iter().chain(second.map(|request| request.resolved(Rejected, now_ms)))
+    }
+}
+
+fn grant_to_manage<'a>(
+    device: &'a mut Device,
+    role: Role,
+    held: &[Scope],
+) -> Result<&'a mut Grant, ErrorShape> {
+    let grant = device.grant_mut(role).ok_or_else(|| {
+        ErrorShape::invalid_request(format!("the device has no {role} token, or it is revoked"))
+    })?;
+    require_scopes(held, &grant.scopes)?;
+    Ok(grant)
+}
+
+fn unknown_request() -> ErrorShape {
+    ErrorShape::invalid_request(
+        "unknown requestId: it has been answered, has expired or was replaced; see `chela pending`",
+    )
+}

@@ -1,0 +1,189 @@
+//! What a device's own `connect` does to its pairing.
+
+use std::io;
+
+use chela_host::random;
+use chela_protocol::Secret;
+use chela_protocol::access::{Role, Scope};
+use chela_protocol::error::{DetailCode, ErrorCode, ErrorShape};
+use chela_protocol::events::PairingDecision::{Approved, Expired};
+
+use super::{
+    ApprovedSurface, Change, Device, Profile, Registry, Surface, WaitingDevice, WaitingNode,
+    covers, hash,
+};
+use crate::limits;
+
+/// A device that has proved its key and shown a credential.
+#[derive(Debug, Clone)]
+pub struct Applicant<'a> {
+    pub device_id: &'a str,
+    pub public_key: &'a str,
+    pub profile: &'a Profile,
+    pub role: Role,
+    pub scopes: &'a [Scope],
+    /// What a node declares, less the commands that are off the gateway's list.
+    pub surface: Surface,
+    pub trust: Trust<'a>,
+    /// Whether it showed a device token that covers what it asks for.
+    pub has_token: bool,
+}
+
+/// How far a device gets without an operator.
+#[derive(Debug, Clone, Copy)]
+pub enum Trust<'a> {
+    Stranger,
+    /// Passes stage 1, unless it has been revoked.
+    Local,
+    /// Passes both stages, unless it has been revoked.
+    OwnNode,
+    /// Passes both stages, and uses up this setup code.
+    Invited(&'a Secret),
+}
+
+/// The random values that one decision may need.
+pub struct Fresh {
+    pub id: String,
+    pub token: Secret,
+}
+
+impl Fresh {
+    pub fn new() -> io::Result<Self> {
+        let token = Secret::new(random::token()?);
+        Ok(Self { id: uuid::Uuid::new_v4().to_string(), token })
+    }
+}
+
+impl Registry {
+    /// The changes hold even when the device is refused. An admitted one may get a new token.
+    pub fn enrol(
+        &self,
+        applicant: &Applicant,
+        fresh: Fresh,
+        now_ms: u64,
+    ) -> (Vec<Change>, Result<Option<Secret>, ErrorShape>) {
+        let Applicant { device_id, public_key, profile, role, scopes, trust, .. } = *applicant;
+        let known = self.device(device_id);
+        let mut device =
+            known.cloned().unwrap_or_else(|| Device::new(device_id, public_key, profile, now_ms));
+        let mut changes = Vec::new();
+
+        if !device.grant(role).is_some_and(|grant| covers(&grant.scopes, scopes)) {
+            let passes = match trust {
+                Trust::Stranger => false,
+                Trust::Local | Trust::OwnNode => !device.is_revoked(role),
+                Trust::Invited(_) => true,
+            };
+            if !passes {
+                return self.keep_waiting(applicant, fresh.id, now_ms);
+            }
+            device.admit(role, scopes, now_ms);
+            changes.extend(self.request_of(device_id, role).map(|request| {
+                let granted = covers(scopes, &request.scopes);
+                request.resolved(if granted { Approved } else { Expired }, now_ms)
+            }));
+        }
+        if let Trust::Invited(code) = trust {
+            changes.push(Change::InvitationEnded(hash(code)));
+        }
+        // A machine's operator commands must not rename its node.
+        if role == Role::Node || device.grant(Role::Node).is_none() {
+            device.profile = profile.clone();
+        }
+        let token = (!applicant.has_token).then_some(fresh.token);
+        if let (Some(token), Some(grant)) = (&token, device.grant_mut(role)) {
+            grant.issue(token);
+        }
+        if role == Role::Node {
+            changes.extend(self.declare(&mut device, applicant, fresh.id, now_ms));
+        }
+        if known != Some(&device) {
+            changes.insert(0, Change::Device(device));
+        }
+        (changes, Ok(token))
+    }
+
+    pub(super) fn request_of(&self, device_id: &str, role: Role) -> Option<&WaitingDevice> {
+        self.waiting_devices().find(|other| other.device_id == device_id && other.role == role)
+    }
+
+    /// Stage 1.
+    fn keep_waiting(
+        &self,
+        applicant: &Applicant,
+        new_id: String,
+        now_ms: u64,
+    ) -> (Vec<Change>, Result<Option<Secret>, ErrorShape>) {
+        let earlier = self.request_of(applicant.device_id, applicant.role);
+        if earlier.is_none() && self.waiting_devices.len() >= limits::DEVICE_REQUESTS {
+            return (Vec::new(), Err(limits::full("pairing requests", limits::DEVICE_REQUESTS)));
+        }
+        let known = self.device(applicant.device_id);
+        let mut changes = Vec::new();
+        let request = match earlier {
+            Some(same) if same.scopes == applicant.scopes => {
+                WaitingDevice { last_try_ms: now_ms, ..same.clone() }
+            }
+            _ => {
+                changes.extend(earlier.map(|request| request.resolved(Expired, now_ms)));
+                WaitingDevice {
+                    request_id: new_id,
+                    device_id: applicant.device_id.to_owned(),
+                    public_key: applicant.public_key.to_owned(),
+                    profile: applicant.profile.clone(),
+                    role: applicant.role,
+                    scopes: applicant.scopes.to_vec(),
+                    is_repair: known.is_some(),
+                    created_at_ms: now_ms,
+                    last_try_ms: now_ms,
+                }
+            }
+        };
+        let reason = match known {
+            Some(device) if device.grant(applicant.role).is_some() => "scope-upgrade",
+            Some(device) if !device.is_revoked(applicant.role) => "role-upgrade",
+            _ => "not-paired",
+        };
+        let message = format!("pairing required: run `chela approve {}`", request.request_id);
+        let mut error = ErrorShape::new(ErrorCode::NotPaired, message)
+            .because(DetailCode::PairingRequired)
+            .with_reason(reason);
+        error.details_mut().request_id = Some(request.request_id.clone());
+        changes.push(Change::DeviceWaits(request));
+        (changes, Err(error))
+    }
+
+    /// Stage 2.
+    fn declare(
+        &self,
+        device: &mut Device,
+        applicant: &Applicant,
+        new_id: String,
+        now_ms: u64,
+    ) -> Vec<Change> {
+        let surface = &applicant.surface;
+        let earlier = self.waiting_node(&device.id);
+        let is_same = earlier.is_some_and(|request| request.surface == *surface);
+        let end =
+            |decision| Vec::from_iter(earlier.map(|request| request.resolved(decision, now_ms)));
+        if device.approved_surface().is_some_and(|approved| surface.is_within(approved)) {
+            return end(Expired);
+        }
+        if matches!(applicant.trust, Trust::OwnNode | Trust::Invited(_)) {
+            device.approved = Some(ApprovedSurface { surface: surface.clone(), at_ms: now_ms });
+            return end(if is_same { Approved } else { Expired });
+        }
+        if is_same {
+            return Vec::new();
+        }
+        let mut changes = end(Expired);
+        changes.push(Change::NodeWaits(WaitingNode {
+            request_id: new_id,
+            node_id: device.id.clone(),
+            profile: applicant.profile.clone(),
+            surface: surface.clone(),
+            created_at_ms: now_ms,
+        }));
+        changes
+    }
+}

@@ -1,0 +1,162 @@
+//! The pairing state machine: who is admitted, with which commands, and who waits.
+//!
+//! A decision only reads the [`Registry`], and returns [`Change`]s. They are applied once the store
+//! has them, so memory never gets ahead of the disk.
+
+mod decisions;
+mod enrol;
+#[cfg(test)]
+mod properties;
+mod records;
+mod views;
+
+use std::collections::{BTreeMap, HashMap};
+
+use chela_protocol::Secret;
+use chela_protocol::access::Scope;
+use chela_protocol::events::{DeviceResolution, NodeResolution, PairingDecision};
+pub use enrol::{Applicant, Fresh, Trust};
+pub use records::*;
+
+use crate::StartError;
+use crate::store::{Edit, Store};
+
+#[derive(Debug, Clone)]
+pub enum Change {
+    Device(Device),
+    DeviceRemoved(String),
+    DeviceWaits(WaitingDevice),
+    DeviceResolved(DeviceResolution),
+    NodeWaits(WaitingNode),
+    NodeResolved(NodeResolution),
+    Invited(Invitation),
+    InvitationEnded(String),
+}
+
+impl Change {
+    pub fn edit(&self) -> Edit<'_> {
+        match self {
+            Self::Device(device) => Edit::put(device),
+            Self::DeviceRemoved(id) => Edit::delete::<Device>(id),
+            Self::DeviceWaits(request) => Edit::put(request),
+            Self::DeviceResolved(it) => Edit::delete::<WaitingDevice>(&it.request_id),
+            Self::NodeWaits(request) => Edit::put(request),
+            Self::NodeResolved(it) => Edit::delete::<WaitingNode>(&it.request_id),
+            Self::Invited(invitation) => Edit::put(invitation),
+            Self::InvitationEnded(hash) => Edit::delete::<Invitation>(hash),
+        }
+    }
+}
+
+impl WaitingDevice {
+    fn resolved(&self, decision: PairingDecision, ts: u64) -> Change {
+        let (request_id, device_id) = (self.request_id.clone(), self.device_id.clone());
+        Change::DeviceResolved(DeviceResolution { request_id, device_id, decision, ts })
+    }
+}
+
+impl WaitingNode {
+    fn resolved(&self, decision: PairingDecision, ts: u64) -> Change {
+        let (request_id, node_id) = (self.request_id.clone(), self.node_id.clone());
+        Change::NodeResolved(NodeResolution { request_id, node_id, decision, ts })
+    }
+}
+
+#[derive(Debug, Default, PartialEq)]
+pub struct Registry {
+    devices: BTreeMap<String, Device>,
+    /// By request id.
+    waiting_devices: BTreeMap<String, WaitingDevice>,
+    /// By node id.
+    waiting_nodes: BTreeMap<String, WaitingNode>,
+    node_of_request: HashMap<String, String>,
+    /// The expiry of each setup code, by its hash.
+    invitations: HashMap<String, u64>,
+}
+
+impl Registry {
+    pub fn load(store: &Store) -> Result<Self, StartError> {
+        let mut registry = Self::default();
+        let changes = (store.load()?.into_iter().map(Change::Device))
+            .chain(store.load()?.into_iter().map(Change::DeviceWaits))
+            .chain(store.load()?.into_iter().map(Change::NodeWaits))
+            .chain(store.load()?.into_iter().map(Change::Invited));
+        changes.for_each(|change| registry.apply(change));
+        Ok(registry)
+    }
+
+    pub fn apply(&mut self, change: Change) {
+        match change {
+            Change::Device(device) => drop(self.devices.insert(device.id.clone(), device)),
+            Change::DeviceRemoved(id) => drop(self.devices.remove(&id)),
+            Change::DeviceWaits(request) => {
+                self.waiting_devices.insert(request.request_id.clone(), request);
+            }
+            Change::DeviceResolved(DeviceResolution { request_id, .. }) => {
+                self.waiting_devices.remove(&request_id);
+            }
+            Change::NodeWaits(request) => {
+                self.node_of_request.insert(request.request_id.clone(), request.node_id.clone());
+                self.waiting_nodes.insert(request.node_id.clone(), request);
+            }
+            Change::NodeResolved(NodeResolution { request_id, node_id, .. }) => {
+                self.node_of_request.remove(&request_id);
+                self.waiting_nodes.remove(&node_id);
+            }
+            Change::Invited(Invitation { sha256, expires_at_ms }) => {
+                self.invitations.insert(sha256, expires_at_ms);
+            }
+            Change::InvitationEnded(hash) => drop(self.invitations.remove(&hash)),
+        }
+    }
+
+    pub fn device(&self, id: &str) -> Option<&Device> {
+        self.devices.get(id)
+    }
+
+    pub fn devices(&self) -> impl ExactSizeIterator<Item = &Device> {
+        self.devices.values()
+    }
+
+    pub fn waiting_device(&self, request_id: &str) -> Option<&WaitingDevice> {
+        self.waiting_devices.get(request_id)
+    }
+
+    pub fn waiting_devices(&self) -> impl Iterator<Item = &WaitingDevice> {
+        self.waiting_devices.values()
+    }
+
+    pub fn waiting_node(&self, node_id: &str) -> Option<&WaitingNode> {
+        self.waiting_nodes.get(node_id)
+    }
+
+    pub fn waiting_nodes(&self) -> impl Iterator<Item = &WaitingNode> {
+        self.waiting_nodes.values()
+    }
+
+    pub fn is_invited(&self, token: &Secret, now_ms: u64) -> bool {
+        self.invitations.get(&hash(token)).is_some_and(|expiry| now_ms < *expiry)
+    }
+
+    /// Ends the requests whose device was last heard from `lifetime_ms` ago, and old setup codes.
+    /// `node_seen_ms` gives the present time for a node that is connected.
+    pub fn expire(
+        &self,
+        now_ms: u64,
+        lifetime_ms: u64,
+        node_seen_ms: impl Fn(&str) -> u64,
+    ) -> Vec<Change> {
+        let is_over = |since_ms: u64| now_ms.saturating_sub(since_ms) >= lifetime_ms;
+        let devices = self.waiting_devices().filter(|request| is_over(request.last_try_ms));
+        let nodes = self.waiting_nodes().filter(|request| is_over(node_seen_ms(&request.node_id)));
+        let codes = self.invitations.iter().filter(|(_, expiry)| now_ms >= **expiry);
+        (devices.map(|request| request.resolved(PairingDecision::Expired, now_ms)))
+            .chain(nodes.map(|request| request.resolved(PairingDecision::Expired, now_ms)))
+            .chain(codes.map(|(hash, _)| Change::InvitationEnded(hash.clone())))
+            .collect()
+    }
+}
+
+pub fn covers(held: &[Scope], wanted: &[Scope]) -> bool {
+    wanted.iter().all(|scope| scope.is_covered_by(held))
+}

@@ -1,0 +1,132 @@
+//! Starting, serving and stopping.
+
+use std::convert::Infallible;
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use chela_host::Home;
+use chela_host::files::FileLock;
+use chela_host::local_gateway::GatewayAddress;
+use chela_protocol::DEFAULT_PORT;
+use tokio::net::{TcpListener, TcpSocket};
+use tokio::task::JoinSet;
+use tokio_rustls::TlsAcceptor;
+
+use crate::net::{self, Listening, Lobby, Tls};
+use crate::state::Gateway;
+use crate::store::Store;
+use crate::{Config, StartError, housekeeping};
+
+/// After a restart, every node dials at once. The kernel may grant less.
+const BACKLOG: u32 = 16_384;
+const STOP_PATIENCE: Duration = Duration::from_secs(3);
+
+/// A gateway that listens, and has yet to serve.
+pub struct Server {
+    gateway: Arc<Gateway>,
+    listener: TcpListener,
+    tls: Option<TlsAcceptor>,
+    reports_status: bool,
+    _only_one: FileLock,
+}
+
+impl Server {
+    /// Opens the store, listens, and tells the other commands of `home` where. Needs a runtime.
+    pub fn bind(home: &Home, config: Config) -> Result<Self, StartError> {
+        config.check().map_err(StartError::Refused)?;
+        let folder = home.gateway_dir();
+        let only_one = FileLock::try_take(&folder.join("lock"))?
+            .ok_or_else(|| StartError::AlreadyRunning(home.state_dir().into()))?;
+        let store = Store::open(&folder.join("gateway.sqlite"))?;
+        let tls = Tls::load(&config.settings, &folder)?;
+        let (tls, fingerprint) = tls.map(|tls| (tls.acceptor, tls.fingerprint)).unzip();
+
+        let port = config.settings.port.unwrap_or(DEFAULT_PORT);
+        let address = SocketAddr::new(config.settings.bind.0, port);
+        let (listener, address) =
+            listen(address).map_err(|cause| StartError::Listen { address, cause })?;
+        let gateway = Arc::new(Gateway::new(config, Listening { address, fingerprint }, store)?);
+        let server = Self { gateway, listener, tls, reports_status: false, _only_one: only_one };
+        server.local_address().write(home)?;
+        Ok(server)
+    }
+
+    /// The address that is listened on, as a URL.
+    pub fn url(&self) -> String {
+        self.gateway.listening.url()
+    }
+
+    /// How a client on this machine reaches the gateway.
+    pub fn local_address(&self) -> GatewayAddress {
+        let listening = &self.gateway.listening;
+        GatewayAddress {
+            url: listening.local_url(),
+            tls_fingerprint: listening.fingerprint.clone(),
+        }
+    }
+
+    /// Keeps the service manager's status line up to date. For a gateway with a process of its own.
+    #[must_use]
+    pub fn reporting_status(self) -> Self {
+        Self { reports_status: true, ..self }
+    }
+
+    /// Serves until `stop` ends, then tells the clients and closes their connections.
+    pub async fn serve(self, stop: impl Future<Output = ()>) {
+        let lobby = Lobby::new(self.gateway.config.settings.max_unauthenticated);
+        let mut connections = JoinSet::new();
+        tokio::select! {
+            () = stop => {}
+            never = self.accept(&lobby, &mut connections) => match never {},
+            never = housekeeping::run(&self.gateway, self.reports_status) => match never {},
+        }
+        drop(self.listener);
+        lobby.clear();
+        self.gateway.state().shut_down();
+        let all_closed = async { while connections.join_next().await.is_some() {} };
+        let _ = tokio::time::timeout(STOP_PATIENCE, all_closed).await;
+        connections.shutdown().await;
+    }
+
+    async fn accept(&self, lobby: &Arc<Lobby>, connections: &mut JoinSet<()>) -> Infallible {
+        let mut is_failing = false;
+        loop {
+            let accepted = tokio::select! {
+                accepted = self.listener.accept() => accepted,
+                Some(_) = connections.join_next() => continue,
+            };
+            match accepted {
+                Ok((stream, peer)) => {
+                    is_failing = false;
+                    if let Some(seat) = lobby.enter(peer.ip()).await {
+                        let (gateway, tls) = (self.gateway.clone(), self.tls.clone());
+                        connections.spawn(net::serve(gateway, stream, tls, seat));
+                    }
+                }
+                Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+                Err(error) => {
+                    if !std::mem::replace(&mut is_failing, true) {
+                        tracing::warn!("cannot accept a connection: {error}; check `ulimit -Hn`");
+                    }
+                    tokio::time::sleep(Duration::from_millis(100)).await;
+                }
+            }
+        }
+    }
+}
+
+fn listen(address: SocketAddr) -> io::Result<(TcpListener, SocketAddr)> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    // On Windows the option would let two programs share the port.
+    socket.set_reuseaddr(cfg!(unix))?;
+    socket.bind(address)?;
+    let address = socket.local_addr()?;
+    Ok((socket.listen(BACKLOG)?, address))
+}
+
+/// Lifts the soft limit on open files to the hard one, and returns it. Children inherit it.
+pub fn raise_descriptor_limit() -> io::Result<u64> {
+    rlimit::increase_nofile_limit(u64::MAX)
+}

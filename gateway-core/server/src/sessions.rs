@@ -1,0 +1,160 @@
+//! The admitted connections: who they are, who hears which event, and presence.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+
+use chela_protocol::access::{Role, Scope};
+use chela_protocol::events::EventKind;
+use chela_protocol::frame::StateVersion;
+use chela_protocol::methods::PresenceEntry;
+
+use crate::outbox::{EncodedEvent, Outbox};
+use crate::pairing::{Profile, Registry, Surface};
+
+pub struct Session {
+    /// Counts the connections since the start.
+    pub number: u64,
+    pub device_id: Option<String>,
+    pub role: Role,
+    pub scopes: Vec<Scope>,
+    pub profile: Profile,
+    pub instance_id: Option<String>,
+    pub declared: Surface,
+    pub connected_at_ms: u64,
+    pub outbox: Arc<Outbox>,
+}
+
+impl Session {
+    /// How logs and `resolvedBy` name the client.
+    pub fn label(&self) -> &str {
+        let Profile { display_name, client_id, .. } = &self.profile;
+        display_name.as_ref().or(client_id.as_ref()).map_or(self.role.as_str(), String::as_str)
+    }
+
+    /// The node's id. Admission gives every node one.
+    pub fn node_id(&self) -> &str {
+        self.device_id.as_deref().unwrap_or_default()
+    }
+}
+
+/// Operators are kept apart, so that a broadcast costs nothing for each node.
+#[derive(Default)]
+pub struct Sessions {
+    operators: BTreeMap<u64, Arc<Session>>,
+    nodes: HashMap<String, Arc<Session>>,
+    pub version: StateVersion,
+}
+
+impl Sessions {
+    /// A node's earlier connection must have been removed.
+    pub fn add(&mut self, session: Arc<Session>) {
+        self.version.presence += 1;
+        match session.role {
+            Role::Operator => self.operators.insert(session.number, session),
+            Role::Node => self.nodes.insert(session.node_id().to_owned(), session),
+        };
+    }
+
+    /// Whether the session was still here.
+    pub fn remove(&mut self, session: &Session) -> bool {
+        let was_here = match session.role {
+            Role::Operator => self.operators.remove(&session.number).is_some(),
+            Role::Node => {
+                self.node(session.node_id()).is_some_and(|node| node.number == session.number)
+                    && self.nodes.remove(session.node_id()).is_some()
+            }
+        };
+        self.version.presence += u64::from(was_here);
+        was_here
+    }
+
+    pub fn node(&self, node_id: &str) -> Option<&Arc<Session>> {
+        self.nodes.get(node_id)
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = &Arc<Session>> {
+        self.nodes.values().chain(self.operators.values())
+    }
+
+    pub fn of_device(&self, device_id: &str) -> impl Iterator<Item = &Arc<Session>> {
+        let operators = self.operators.values();
+        let operators = operators.filter(move |it| it.device_id.as_deref() == Some(device_id));
+        self.node(device_id).into_iter().chain(operators)
+    }
+
+    pub fn count(&self) -> usize {
+        self.nodes.len() + self.operators.len()
+    }
+
+    pub fn node_count(&self) -> usize {
+        self.nodes.len()
+    }
+
+    /// The connections whose role and scopes cover `E`.
+    pub fn audience<E: EventKind>(&self) -> impl Iterator<Item = &Arc<Session>> {
+        let nodes = E::ACCESS.permits(Role::Node, &[]).then(|| self.nodes.values());
+        let operators = self.operators.values().filter(|it| E::ACCESS.permits(it.role, &it.scopes));
+        operators.chain(nodes.into_iter().flatten())
+    }
+
+    pub fn broadcast<E: EventKind>(&self, payload: &E::Payload) {
+        let mut event = None;
+        for session in self.audience::<E>() {
+            session.outbox.send(event.get_or_insert_with(|| EncodedEvent::new::<E>(payload)));
+        }
+    }
+
+    /// Broadcasts a state that a later one supersedes. Readers that are behind miss it.
+    pub fn publish<E: EventKind>(&self, payload: &E::Payload) {
+        let mut event = None;
+        for session in self.audience::<E>() {
+            session.outbox.offer(event.get_or_insert_with(|| {
+                let mut event = EncodedEvent::new::<E>(payload);
+                event.state_version = Some(self.version);
+                event
+            }));
+        }
+    }
+
+    /// One row for each device, and one for each connection that has no device.
+    pub fn presence(&self, registry: &Registry) -> Vec<PresenceEntry> {
+        let mut devices = BTreeMap::<&str, PresenceEntry>::new();
+        let mut others = Vec::new();
+        for session in self.all() {
+            let Some(device_id) = &session.device_id else {
+                others.push(presence_row(session, None));
+                continue;
+            };
+            let name = || registry.device(device_id)?.name();
+            let row = devices.entry(device_id).or_insert_with(|| presence_row(session, name()));
+            merge(row.roles.get_or_insert_default(), &[session.role]);
+            merge(row.scopes.get_or_insert_default(), &session.scopes);
+        }
+        devices.into_values().chain(others).collect()
+    }
+}
+
+fn presence_row(session: &Session, name: Option<&String>) -> PresenceEntry {
+    let profile = &session.profile;
+    PresenceEntry {
+        ts: session.connected_at_ms,
+        device_id: session.device_id.clone(),
+        host: Some(name.map_or(session.label(), String::as_str).to_owned()),
+        ip: profile.remote_ip.clone(),
+        version: profile.version.clone(),
+        platform: profile.platform.clone(),
+        device_family: profile.device_family.clone(),
+        mode: profile.client_mode.clone(),
+        reason: Some("connect".into()),
+        text: None,
+        instance_id: session.instance_id.clone(),
+        roles: Some(vec![session.role]),
+        scopes: Some(session.scopes.clone()),
+    }
+}
+
+fn merge<T: Ord + Clone>(all: &mut Vec<T>, more: &[T]) {
+    all.extend_from_slice(more);
+    all.sort();
+    all.dedup();
+}

@@ -1,0 +1,143 @@
+//! The SQLite file that holds pairings, setup codes and exec approvals.
+//!
+//! A write reaches the kernel before it returns, so it outlives the process. Waiting for the disk
+//! is [`Store::flush`], which runs off the event loop and ahead of the acknowledgement.
+
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Mutex, PoisonError};
+
+use chela_host::files;
+use chela_protocol::error::ErrorShape;
+use rusqlite::Connection;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::StartError;
+
+const VERSION: u32 = 1;
+const SCHEMA: &str = "
+    BEGIN;
+    CREATE TABLE records (
+        kind TEXT NOT NULL, id TEXT NOT NULL, body TEXT NOT NULL, PRIMARY KEY (kind, id)
+    ) STRICT;
+    PRAGMA user_version = 1;
+    COMMIT;";
+
+/// Something that is stored as one row of JSON.
+pub trait Record: Serialize + DeserializeOwned {
+    const KIND: &'static str;
+    fn id(&self) -> &str;
+}
+
+/// The new content of a row. Without a body, the row is deleted.
+pub struct Edit<'a> {
+    kind: &'static str,
+    id: &'a str,
+    body: Option<serde_json::Result<String>>,
+}
+
+impl<'a> Edit<'a> {
+    pub fn put<R: Record>(record: &'a R) -> Self {
+        Self { kind: R::KIND, id: record.id(), body: Some(serde_json::to_string(record)) }
+    }
+
+    pub fn delete<R: Record>(id: &'a str) -> Self {
+        Self { kind: R::KIND, id, body: None }
+    }
+}
+
+pub struct Store {
+    path: PathBuf,
+    database: Mutex<Connection>,
+    writes: AtomicU64,
+}
+
+type Failure = Box<dyn std::error::Error>;
+
+impl Store {
+    pub fn open(path: &Path) -> Result<Self, StartError> {
+        // SQLite gives its side files the mode of this one.
+        drop(files::open_for_append(path)?);
+        let database = Connection::open(path).map_err(|error| damaged(path, &error))?;
+        let version: u32 = (database.pragma_query_value(None, "user_version", |row| row.get(0)))
+            .map_err(|error| damaged(path, &error))?;
+        if version > VERSION {
+            let problem = format!(
+                "it has format {version}, and this chela reads up to {VERSION}; upgrade chela"
+            );
+            return Err(StartError::Store { path: path.into(), problem });
+        }
+        let prepare = || {
+            database.pragma_update(None, "journal_mode", "WAL")?;
+            database.pragma_update(None, "synchronous", "NORMAL")?;
+            // Every record is in memory anyway.
+            database.pragma_update(None, "cache_size", -256)?;
+            // The event loop waits here, if another program has the file locked.
+            database.busy_timeout(std::time::Duration::from_millis(100))?;
+            if version == 0 { database.execute_batch(SCHEMA) } else { Ok(()) }
+        };
+        prepare().map_err(|error| damaged(path, &error))?;
+        Ok(Self { path: path.into(), database: Mutex::new(database), writes: AtomicU64::new(0) })
+    }
+
+    pub fn load<R: Record>(&self) -> Result<Vec<R>, StartError> {
+        let database = self.database.lock().unwrap_or_else(PoisonError::into_inner);
+        let read = || -> Result<Vec<R>, Failure> {
+            let mut query = database.prepare("SELECT body FROM records WHERE kind = ?1")?;
+            let bodies = query.query_map([R::KIND], |row| row.get::<_, String>(0))?;
+            bodies.map(|body| Ok(serde_json::from_str(&body?)?)).collect()
+        };
+        read().map_err(|error| damaged(&self.path, &error))
+    }
+
+    /// Makes all of the edits, or none.
+    pub fn write<'a>(&self, edits: impl IntoIterator<Item = Edit<'a>>) -> Result<(), ErrorShape> {
+        let mut database = self.database.lock().unwrap_or_else(PoisonError::into_inner);
+        let write = || -> Result<(), Failure> {
+            let transaction = database.transaction()?;
+            for Edit { kind, id, body } in edits {
+                match body {
+                    Some(body) => transaction
+                        .prepare_cached("INSERT OR REPLACE INTO records VALUES (?1, ?2, ?3)")?
+                        .execute([kind, id, &body?])?,
+                    None => transaction
+                        .prepare_cached("DELETE FROM records WHERE kind = ?1 AND id = ?2")?
+                        .execute([kind, id])?,
+                };
+            }
+            Ok(transaction.commit()?)
+        };
+        write().map_err(|error| self.unsaved(&error))?;
+        self.writes.fetch_add(1, Ordering::Relaxed);
+        Ok(())
+    }
+
+    /// Grows with each write, so that a caller can tell whether it has anything to flush.
+    pub fn writes(&self) -> u64 {
+        self.writes.load(Ordering::Relaxed)
+    }
+
+    /// Blocks until what has been written would survive a power cut.
+    pub fn flush(&self) -> Result<(), ErrorShape> {
+        let mut log = self.path.clone().into_os_string();
+        log.push("-wal");
+        // SQLite holds no lock on this file, so closing a second descriptor releases none.
+        let log = std::fs::OpenOptions::new().write(true).open(log);
+        log.and_then(|log| log.sync_data()).map_err(|error| self.unsaved(&error))
+    }
+
+    fn unsaved(&self, cause: &dyn std::fmt::Display) -> ErrorShape {
+        tracing::error!("cannot write {}: {cause}", self.path.display());
+        ErrorShape::unavailable(format!("the gateway cannot save this: {cause}; check its disk"))
+            .worth_retrying()
+    }
+}
+
+fn damaged(path: &Path, cause: &dyn std::fmt::Display) -> StartError {
+    let problem = format!(
+        "{cause}; check the disk, then restore the file from a backup, or move it away and pair \
+         the devices again"
+    );
+    StartError::Store { path: path.into(), problem }
+}
