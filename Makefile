@@ -52,7 +52,7 @@ dist: release-build ## Build the .deb and the tarball into dist/
 	@$(DEPS) dist
 	$(RELEASE) packaging/dist
 
-bench: release-build ## Measure chela beside OpenClaw (ARGS="compare payload scale screen")
+bench: release-build ## Measure chela beside OpenClaw (ARGS="node gateway payload scale screen")
 	@$(DEPS) interop test-devices
 	$(RELEASE) benches/run $(ARGS)
 

@@ -31,7 +31,7 @@ function signedConnect({ nonce, ts }, { role, device, auth, params }) {
 }
 
 /**
- * Opens a signed connection, and gives `{hello, request, invoke, events, socket, device}`.
+ * Opens a signed connection, and gives `{hello, request, invoke, events, socket, stream, device}`.
  * A refusal rejects, with the gateway's own error in `.error`.
  * `edit` may change the params after signing, `onEvent` takes the place of `.events`, and `trace` sees each frame.
  */
@@ -71,6 +71,7 @@ export function connect(url, options = {}) {
 
   return new Promise((resolve, reject) => {
     socket.on("error", reject);
+    socket.on("upgrade", (response) => (peer.stream = response.socket));
     socket.on("close", (code, reason) => {
       peer.closed = { code, reason: String(reason) };
       const error = new Error(`closed ${code} ${reason}`);

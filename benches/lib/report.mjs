@@ -1,0 +1,25 @@
+// Figures go to stdout as tables, and progress to stderr.
+
+export const progress = (text) => console.error(`... ${text}`);
+
+/** Three significant digits. */
+export const amount = (value, unit = "") => `${Number(value.toPrecision(3)).toLocaleString("en")} ${unit}`.trim();
+
+export const verdict = (met) => (met ? "met" : "MISSED");
+
+export function printTable(head, rows) {
+  const widths = head.map((title, column) => Math.max(title.length, ...rows.map((row) => row[column].length)));
+  for (const row of [head, widths.map((width) => "-".repeat(width)), ...rows]) {
+    console.log(`| ${row.map((cell, column) => cell.padEnd(widths[column])).join(" | ")} |`);
+  }
+}
+
+/** Each row is `{figure, unit, stock, ours, wanted}`: ours is to be `wanted` times lower or, with `higher`, higher. */
+export function printComparison(rows) {
+  const line = ({ figure, unit, stock, ours, wanted, higher }) => {
+    const ratio = higher ? ours / stock : stock / ours;
+    const shown = (factor) => (higher ? `${amount(factor)} times` : `1/${amount(factor)}`);
+    return [figure, amount(stock, unit), amount(ours, unit), shown(ratio), shown(wanted), verdict(ratio >= wanted)];
+  };
+  printTable(["figure", "openclaw 2026.9.6", "chela", "ratio", "wanted", ""], rows.map(line));
+}
