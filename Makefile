@@ -6,7 +6,7 @@ TARGET_DIR = $(abspath $(or $(CARGO_TARGET_DIR),target))
 DEBUG = CHELA="$(TARGET_DIR)/debug/chela"
 RELEASE = CHELA="$(TARGET_DIR)/release/chela"
 
-.PHONY: help demo test lint interop test-vm test-dist test-all check-cross dist bench fuzz test-build release-build
+.PHONY: help demo test lint interop test-vm test-long test-dist test-all check-cross dist bench fuzz test-build release-build
 .NOTPARALLEL:
 
 help:
@@ -41,8 +41,12 @@ test-dist: dist ## Install each package, and test the services under systemd in 
 	tests/dist/run
 	tests/vm/service dist/*.deb
 
+test-long: ## Run the long fault and soak tests, on a release build
+	@$(DEPS) build capture test
+	$(CARGO) test --locked --release --test node -- --ignored at_length
+
 test-all: export OPENCLAW_RELEASES ?= cur mid old
-test-all: lint test interop test-vm test-dist check-cross ## Run every check, against three OpenClaw releases
+test-all: lint test interop test-vm test-long test-dist check-cross ## Run every check, against three OpenClaw releases
 
 check-cross: ## Type-check for macOS, Windows and arm64 Linux
 	@$(DEPS) build capture
