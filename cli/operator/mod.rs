@@ -17,6 +17,7 @@ use std::time::Duration;
 
 use chela_client::Connection;
 use chela_host::Home;
+use chela_host::signals::stop_requested;
 use chela_operator::{Dial, DialError, Session};
 use chela_protocol::access::Scope;
 use futures_util::future::LocalBoxFuture;
@@ -26,6 +27,7 @@ use crate::connection::{GatewayArgs, Login, LoginError};
 
 /// What a shell reports for a program that Ctrl-C ended.
 const INTERRUPTED: u8 = 130;
+const CANCEL_PATIENCE: Duration = Duration::from_secs(15);
 /// Longer waits overflow the timers of OpenClaw's gateway.
 const MAX_DURATION: Duration = Duration::from_secs(7 * 24 * 60 * 60);
 
@@ -141,19 +143,23 @@ impl Dial for Login {
     }
 }
 
-/// A token that Ctrl-C or SIGTERM cancels. A second signal ends the program at once.
+/// A token that Ctrl-C or SIGTERM cancels. A second signal, or a cancel that drags on, ends the
+/// program at once.
 fn stop_on_signal() -> anyhow::Result<CancellationToken> {
-    let (first, stop) = (chela_host::signals::stop_requested()?, CancellationToken::new());
+    // On a thread of its own, so that it works while a write to a full pipe blocks this one.
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let (first, stop) = (stop_requested()?, CancellationToken::new());
     let stopping = stop.clone();
-    tokio::spawn(async move {
+    let listen = async move {
         first.await;
-        let second = chela_host::signals::stop_requested();
+        let second = stop_requested();
         stopping.cancel();
         if let Ok(second) = second {
-            second.await;
+            let _ = tokio::time::timeout(CANCEL_PATIENCE, second).await;
             std::process::exit(INTERRUPTED.into());
         }
-    });
+    };
+    std::thread::Builder::new().spawn(move || runtime.block_on(listen))?;
     Ok(stop)
 }
 

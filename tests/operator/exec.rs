@@ -67,6 +67,18 @@ async fn output_is_not_limited_to_what_a_result_holds() {
 }
 
 #[tokio::test]
+async fn a_paused_reader_holds_up_neither_the_run_nor_the_link() {
+    let (gateway, node) = start("full").await;
+    let folder = node.install.scratch();
+    let script = "head -c 20000000 /dev/zero | tr '\\0' x; touch done";
+    let args = ["exec", "shed", "--cwd", folder.to_str().unwrap(), "--", "sh", "-c", script];
+    let exec = gateway.install.command(&args).stdout(Stdio::piped()).spawn().unwrap();
+    wait_until("the run to end", async || folder.join("done").exists()).await;
+    let output = exec.wait_with_output().unwrap();
+    assert_eq!((output.status.code(), output.stdout.len()), (Some(0), 20_000_000));
+}
+
+#[tokio::test]
 async fn each_way_of_failing_has_its_exit_code() {
     let (gateway, mut node) = start("full").await;
     let _locked = gateway.paired_node(chela!(), &words("--exec locked --display-name safe")).await;

@@ -2,15 +2,13 @@
 
 use std::borrow::Cow;
 use std::cell::Cell;
-use std::io::{self, IsTerminal, Write};
 
 use chela_operator::exec::{Event, Observer, Question};
 use chela_protocol::commands::system::{ApprovalDecision, RunOutput};
 use chela_protocol::methods::NodeInfo;
 use serde::Serialize;
-use tokio_util::sync::CancellationToken;
 
-use super::report::FAILED;
+use super::spool::{Spool, Stream};
 use crate::operator::{prompt, show};
 use crate::output::printable;
 
@@ -18,42 +16,17 @@ use crate::output::printable;
 const MAX_LINE_BYTES: usize = 64 * 1024;
 /// For `--json`, over all nodes together.
 const MAX_KEPT_BYTES: usize = 256 * 1024 * 1024;
-/// What a shell reports for a program that SIGPIPE ended.
-const READER_GONE: u8 = 141;
 
 /// What the runs on all nodes have in common.
 pub struct Shared {
-    pub stop: CancellationToken,
+    pub spool: Spool,
     approve_all: bool,
     kept_bytes: Cell<usize>,
-    output_failure: Cell<Option<u8>>,
 }
 
 impl Shared {
-    pub fn new(approve_all: bool, stop: CancellationToken) -> Self {
-        Self { stop, approve_all, kept_bytes: Cell::new(0), output_failure: Cell::new(None) }
-    }
-
-    /// The exit code, if the runs were stopped because their output could not be written.
-    pub fn output_failure(&self) -> Option<u8> {
-        self.output_failure.get()
-    }
-
-    fn write(&self, stream: Stream, text: &str) {
-        let written = match stream {
-            _ if self.output_failure().is_some() => return,
-            Stream::Stdout => {
-                io::stdout().write_all(text.as_bytes()).and_then(|()| io::stdout().flush())
-            }
-            Stream::Stderr => io::stderr().write_all(text.as_bytes()),
-        };
-        let Err(error) = written else { return };
-        let reader_has_gone = error.kind() == io::ErrorKind::BrokenPipe;
-        if !reader_has_gone {
-            note!("error: cannot write the output: {error}");
-        }
-        self.output_failure.set(Some(if reader_has_gone { READER_GONE } else { FAILED }));
-        self.stop.cancel();
+    pub fn new(spool: Spool, approve_all: bool) -> Self {
+        Self { spool, approve_all, kept_bytes: Cell::new(0) }
     }
 }
 
@@ -64,12 +37,6 @@ pub enum Style {
     Labelled(String),
     /// Kept for the JSON.
     Kept,
-}
-
-#[derive(Clone, Copy)]
-enum Stream {
-    Stdout,
-    Stderr,
 }
 
 #[derive(Default, Serialize)]
@@ -105,14 +72,14 @@ impl<'a> Console<'a> {
     }
 
     fn take(&mut self, stream: Stream, text: &str) {
-        let Shared { kept_bytes, .. } = self.shared;
+        let Shared { spool, kept_bytes, .. } = self.shared;
         match &self.style {
             Style::Plain { raw: false } if stream.is_terminal() => {
-                self.shared.write(stream, &keeping(text, &['\n', '\r', '\t']));
+                spool.write(stream, keeping(text, &['\n', '\r', '\t']));
             }
-            Style::Plain { .. } => self.shared.write(stream, text),
+            Style::Plain { .. } => spool.write(stream, text.into()),
             Style::Labelled(label) => {
-                self.shared.write(stream, &label_lines(self.kept.of(stream), text, label));
+                spool.write(stream, label_lines(self.kept.of(stream), text, label));
             }
             Style::Kept if kept_bytes.get() < MAX_KEPT_BYTES => {
                 kept_bytes.set(kept_bytes.get() + text.len());
@@ -122,14 +89,10 @@ impl<'a> Console<'a> {
             Style::Kept => self.event(Event::Gap),
         }
     }
-}
 
-impl Stream {
-    fn is_terminal(self) -> bool {
-        match self {
-            Self::Stdout => io::stdout().is_terminal(),
-            Self::Stderr => io::stderr().is_terminal(),
-        }
+    /// Says something about the run, at its place in the output.
+    fn remark(&self, text: &str) {
+        self.shared.spool.write(Stream::Stderr, format!("{}: {text}\n", show::node(self.node)));
     }
 }
 
@@ -149,10 +112,10 @@ impl Observer for Console<'_> {
             Event::Output(RunOutput::Stderr(text)) => self.take(Stream::Stderr, &text),
             Event::Gap => {
                 self.kept.output_missing = true;
-                note!("warning: some output of {} is missing here", show::node(self.node));
+                self.remark("warning: some of the output is missing");
             }
             Event::Interrupted(what) => {
-                note!("{}: {what}; waiting to take the run up again", show::node(self.node));
+                self.remark(&format!("{what}; waiting to take the run up again"))
             }
         }
     }

@@ -2,6 +2,7 @@
 
 mod console;
 mod report;
+mod spool;
 
 use std::num::NonZeroUsize;
 use std::process::ExitCode;
@@ -18,6 +19,8 @@ use chela_protocol::commands::system::SystemRun;
 use chela_protocol::methods::NodeInfo;
 use console::{Console, Shared, Style};
 use report::{FAILED, Report};
+use spool::Spool;
+use tokio_util::sync::CancellationToken;
 use unicode_width::UnicodeWidthStr;
 
 use super::{Context, INTERRUPTED, duration, show, stop_on_signal};
@@ -94,35 +97,40 @@ pub(super) async fn run(args: Args, context: Context) -> anyhow::Result<ExitCode
         timeout: args.timeout,
         approval_timeout: args.approval_timeout,
     };
-    let runner = Runner { session, job, shared: Shared::new(args.yes, stop_on_signal()?) };
+    let stop = stop_on_signal()?;
+    let shared = Shared::new(Spool::start(stop.clone())?, args.yes);
+    let runner = Runner { session, job, shared, stop };
     let code = match selection {
         Selection::One(node) => runner.on_one(node, &args, context.json).await?,
         Selection::Many(selected) => runner.on_many(&selected, &args, context.json).await?,
     };
-    Ok(runner.shared.output_failure().unwrap_or(code).into())
+    Ok(code.into())
 }
 
 struct Runner {
     session: Session,
     job: Job,
     shared: Shared,
+    stop: CancellationToken,
 }
 
 impl Runner {
     async fn run<'a>(&self, node: &'a NodeInfo, style: Style) -> Report<'a> {
         let (started, mut console) = (Instant::now(), Console::new(node, style, &self.shared));
-        let outcome =
-            exec::run(&self.session, node, &self.job, &self.shared.stop, &mut console).await;
+        let outcome = exec::run(&self.session, node, &self.job, &self.stop, &mut console).await;
         Report::new(node, outcome, console.finish(), started.elapsed())
     }
 
     async fn on_one(&self, node: &NodeInfo, args: &Args, json: bool) -> anyhow::Result<u8> {
         let report =
             self.run(node, if json { Style::Kept } else { Style::Plain { raw: args.raw } }).await;
+        if let Err(code) = self.shared.spool.drain().await {
+            return Ok(code);
+        }
         if json {
             show::json(&report)?;
         }
-        if let Some(problem) = report.problem().filter(|_| self.shared.output_failure().is_none()) {
+        if let Some(problem) = report.problem() {
             crate::output::report_error(&anyhow::anyhow!("{problem}"));
         }
         Ok(report.exit_status())
@@ -160,7 +168,10 @@ impl Runner {
             if report.is_success() { Ok(report) } else { Err(report) }
         };
         let limits = Limits { parallel: args.parallel, max_failures: args.max_failures };
-        let outcomes = fan_out::run(&targets, limits, &self.shared.stop, work).await;
+        let outcomes = fan_out::run(&targets, limits, &self.stop, work).await;
+        if let Err(code) = self.shared.spool.drain().await {
+            return Ok(code);
+        }
 
         let all_succeeded = outcomes.iter().all(|outcome| matches!(outcome, Some(Ok(_))));
         let report = |(outcome, node)| match outcome {
@@ -173,6 +184,6 @@ impl Runner {
             show::json(&reports)?;
         }
         note!("{}", report::summary(&reports, &labels));
-        Ok(if self.shared.stop.is_cancelled() { INTERRUPTED } else { u8::from(!all_succeeded) })
+        Ok(if self.stop.is_cancelled() { INTERRUPTED } else { u8::from(!all_succeeded) })
     }
 }

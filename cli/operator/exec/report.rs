@@ -13,6 +13,7 @@ use crate::operator::{INTERRUPTED, show};
 
 const TIMED_OUT: u8 = 124;
 const REFUSED: u8 = 126;
+const NOT_STARTED: u8 = 127;
 pub const FAILED: u8 = 255;
 
 #[derive(Clone, Copy, PartialEq, Serialize)]
@@ -21,6 +22,7 @@ enum Status {
     Ok,
     /// The program ran, and did not exit with 0.
     Failed,
+    NotStarted,
     TimedOut,
     Refused,
     Cancelled,
@@ -53,6 +55,7 @@ impl<'a> Report<'a> {
         let status = match &outcome {
             Ok(exit) if exit.is_success() => Status::Ok,
             Ok(exit) if exit.timed_out => Status::TimedOut,
+            Ok(Exit { code: None, error: Some(_), .. }) => Status::NotStarted,
             Ok(_) => Status::Failed,
             Err(error) if error.is_refusal() => Status::Refused,
             Err(Error::Cancelled | Error::CancelUnconfirmed) => Status::Cancelled,
@@ -60,8 +63,9 @@ impl<'a> Report<'a> {
             Err(_) => Status::Error,
         };
         let (exit_code, error) = match outcome {
-            Ok(exit) if exit.timed_out => {
-                (exit.code, Some("the program timed out; --timeout gives it longer".into()))
+            Ok(Exit { code, timed_out: true, error }) => {
+                let more = error.map_or(String::new(), |error| format!("\n{error}"));
+                (code, Some(format!("the program timed out; --timeout gives it longer{more}")))
             }
             Ok(Exit { code: None, error: None, .. }) => {
                 (None, Some("the program ended without an exit code".into()))
@@ -100,6 +104,7 @@ impl<'a> Report<'a> {
             Status::Failed => {
                 self.exit_code.and_then(|code| code.try_into().ok()).unwrap_or(FAILED)
             }
+            Status::NotStarted => NOT_STARTED,
             Status::TimedOut => TIMED_OUT,
             Status::Refused => REFUSED,
             Status::Cancelled => INTERRUPTED,

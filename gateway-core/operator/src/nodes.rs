@@ -132,21 +132,24 @@ pub(crate) fn explain_not_allowed(
     let name = label(node);
     let waits = node.pending_declared_commands.iter().flatten().any(|waiting| waiting == command);
     let (cause, next_step) = if reason == Some("command not allowlisted") {
-        let setting = match hello.protocol {
-            _ if is_chela(hello) => {
-                format!("start it with `chela gateway --allow-commands {command}`")
-            }
-            4.. => format!(
-                "add \"{command}\" to gateway.nodes.commands.allow in openclaw.json, and keep it out of gateway.nodes.commands.deny"
-            ),
-            _ => format!(
-                "add \"{command}\" to gateway.nodes.allowCommands in openclaw.json, and keep it out of gateway.nodes.denyCommands"
-            ),
+        let (allow, deny) = match hello.protocol {
+            4.. => ("commands.allow", "commands.deny"),
+            _ => ("allowCommands", "denyCommands"),
         };
-        (
-            format!("the gateway's command list blocks {command}"),
-            format!("{setting}; once the node has reconnected, see `chela pending`"),
-        )
+        let (cause, setting) = if is_chela(hello) {
+            // It knows which of its settings is at fault, and says so.
+            (refusal.to_string(), String::new())
+        } else {
+            (
+                format!("the gateway's command list blocks {command}"),
+                format!(
+                    "in openclaw.json, add \"{command}\" to gateway.nodes.{allow} and keep it out of gateway.nodes.{deny}; "
+                ),
+            )
+        };
+        (cause, format!("{setting}once the node has reconnected, see `chela pending`"))
+    } else if reason == Some("command not approved") && !waits {
+        (refusal.to_string(), "`chela pending` lists what waits".into())
     } else if waits {
         (
             format!("{command} on {name} waits for approval"),

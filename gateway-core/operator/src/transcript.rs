@@ -4,12 +4,14 @@ use std::collections::VecDeque;
 
 use chela_protocol::commands::system::{RunOutput, RunResult};
 
-/// What a node appends to a result that it had to cut short.
-const TRUNCATION_MARK: &str = "\n... (truncated)";
-/// Output this short was not cut, whatever it ends with.
-const SURELY_WHOLE_BYTES: usize = 1024;
-/// A result holds the first 200 000 bytes of output, so it cannot fill a gap and all after this.
-const MAX_HELD_BYTES: usize = 256 * 1024;
+/// OpenClaw's node keeps the start of a long output, and ends it with this.
+const CUT_AT_END: &str = "\n... (truncated)";
+/// chela's node keeps both ends, and puts the number of bytes dropped between these.
+const CUT_IN_MIDDLE: (&str, &str) = ("\n... (", " bytes truncated) ...\n");
+/// Output this short was not cut, whatever it says.
+const SURELY_WHOLE_BYTES: usize = 16 * 1024;
+/// A result holds at most 200 000 bytes of a stream, so it cannot fill a gap and all after this.
+const MAX_HELD_BYTES: usize = 400_000;
 
 #[derive(Debug, PartialEq)]
 pub(crate) enum Piece {
@@ -69,20 +71,16 @@ impl Transcript {
         if result.streamed_chunks == Some(self.next_seq) {
             return Vec::new();
         }
-        let (stdout, stderr, is_cut) = unmarked(result);
+        let is_long = result.stdout.len() + result.stderr.len() > SURELY_WHOLE_BYTES;
+        let mut rest = rest_of(&result.stdout, self.stdout_bytes, is_long, RunOutput::Stdout);
+        rest.extend(rest_of(&result.stderr, self.stderr_bytes, is_long, RunOutput::Stderr));
         let held_reaches_end =
             self.held.back().is_some_and(|(seq, _)| seq.checked_add(1) == result.streamed_chunks);
-        if self.has_gap || (is_cut && held_reaches_end) {
-            let mut pieces = self.release();
-            pieces.extend((result.streamed_chunks != Some(self.next_seq)).then_some(Piece::Gap));
-            return pieces;
+        if self.has_gap || (rest.contains(&Piece::Gap) && held_reaches_end) {
+            rest = self.release();
+            rest.extend((result.streamed_chunks != Some(self.next_seq)).then_some(Piece::Gap));
         }
-        let rest = |text: &str, shown| text.get(shown..).filter(|r| !r.is_empty()).map(Into::into);
-        let rest = [
-            rest(stdout, self.stdout_bytes).map(RunOutput::Stdout),
-            rest(stderr, self.stderr_bytes).map(RunOutput::Stderr),
-        ];
-        rest.into_iter().flatten().map(Piece::Output).chain(is_cut.then_some(Piece::Gap)).collect()
+        rest
     }
 
     fn show(&mut self, seq: u64, output: RunOutput) -> Piece {
@@ -95,17 +93,41 @@ impl Transcript {
     }
 }
 
-/// The result's stdout and stderr as the command wrote them, and whether they were cut short.
-fn unmarked(RunResult { stdout, stderr, .. }: &RunResult) -> (&str, &str, bool) {
-    if stdout.len() + stderr.len() > SURELY_WHOLE_BYTES {
-        if let Some(stderr) = stderr.strip_suffix(TRUNCATION_MARK) {
-            return (stdout, stderr, true);
-        }
-        if let Some(stdout) = stdout.strip_suffix(TRUNCATION_MARK) {
-            return (stdout, stderr, true);
-        }
-    }
-    (stdout, stderr, false)
+/// What one stream of a result adds to the `shown` bytes that were streamed. A node's own notice
+/// of a cut is passed on where it can be, since a program could have printed the same words.
+fn rest_of(kept: &str, shown: usize, is_long: bool, wrap: fn(String) -> RunOutput) -> Vec<Piece> {
+    let from = |text: &str, start| {
+        text.get(start..)
+            .filter(|rest| !rest.is_empty())
+            .map(|rest| Piece::Output(wrap(rest.into())))
+    };
+    let gap = Some(Piece::Gap);
+    let pieces = match (kept.strip_suffix(CUT_AT_END), cut_in_middle(kept)) {
+        (Some(head), _) if is_long && shown > head.len() => [gap, None],
+        (Some(_), _) if is_long => [from(kept, shown), gap],
+        (_, Some((head, _, _))) if shown <= head.len() => [from(kept, shown), gap],
+        (_, Some((head, dropped, tail))) => match (shown - head.len()).checked_sub(dropped) {
+            // The node counts raw bytes, which match the text's only where they were UTF-8.
+            Some(start) if start <= tail.len() && !kept.contains(char::REPLACEMENT_CHARACTER) => {
+                let is_aligned = tail.is_char_boundary(start);
+                [from(tail, start), gap.filter(|_| !is_aligned)]
+            }
+            Some(_) => [gap, None],
+            None => [gap, from(tail, 0)],
+        },
+        _ => [from(kept, shown), gap.filter(|_| !kept.is_char_boundary(shown))],
+    };
+    pieces.into_iter().flatten().collect()
+}
+
+/// The text before a cut, the number of bytes dropped, and the text after.
+fn cut_in_middle(kept: &str) -> Option<(&str, usize, &str)> {
+    let (opening, closing) = CUT_IN_MIDDLE;
+    kept.match_indices(opening).filter(|(at, _)| *at >= SURELY_WHOLE_BYTES).find_map(|(at, _)| {
+        let rest = &kept[at + opening.len()..];
+        let (number, rest) = rest.split_at(rest.find(|c: char| !c.is_ascii_digit())?);
+        Some((&kept[..at], number.parse().ok()?, rest.strip_prefix(closing)?))
+    })
 }
 
 #[cfg(test)]
@@ -140,20 +162,37 @@ mod tests {
         }
     }
 
-    #[test]
-    fn chunks_carry_more_than_a_result_can() {
-        let kept = "a".repeat(2000);
-        let cut = format!("{kept}{TRUNCATION_MARK}");
-        assert_eq!(play(&[(0, &kept), (1, "b")], &cut, Some(2)), format!("{kept}b"));
+    /// Like `play`, with `H` standing for the long start of an output.
+    fn play_long(chunks: &[(u64, &str)], stdout: &str, streamed_chunks: Option<u64>) -> String {
+        let head = "h".repeat(SURELY_WHOLE_BYTES);
+        let texts: Vec<_> = chunks.iter().map(|(seq, t)| (*seq, t.replace('H', &head))).collect();
+        let chunks: Vec<_> = texts.iter().map(|(seq, text)| (*seq, text.as_str())).collect();
+        play(&chunks, &stdout.replace('H', &head), streamed_chunks).replace(&head, "H")
     }
 
     #[test]
-    fn what_is_missing_is_marked() {
-        let kept = "a".repeat(2000);
-        let cut = format!("{kept}{TRUNCATION_MARK}");
-        assert_eq!(play(&[], &cut, None), format!("{kept}|"));
-        assert_eq!(play(&[(0, &kept), (1, "b")], &cut, Some(3)), format!("{kept}b|"));
-        assert_eq!(play(&[(0, &kept), (2, "c")], &cut, Some(3)), format!("{kept}|c"));
+    fn a_result_that_kept_both_ends_fills_what_it_can() {
+        // The output was H123456.
+        let cut = "H\n... (3 bytes truncated) ...\n456";
+        assert_eq!(play_long(&[(0, "H12"), (1, "3456")], cut, Some(2)), "H123456");
+        assert_eq!(play_long(&[(0, "H1234")], cut, None), "H123456");
+        assert_eq!(play_long(&[(0, "H123"), (2, "6")], cut, Some(3)), "H123456");
+        assert_eq!(play_long(&[(0, "H1")], cut, None), "H1|456");
+        assert_eq!(play_long(&[(0, "H1"), (2, "3456")], cut, Some(3)), "H1|3456");
+        assert_eq!(play_long(&[], cut, None), format!("{cut}|"));
+    }
+
+    #[test]
+    fn a_result_that_kept_the_start_is_marked_as_cut() {
+        let cut = "H\n... (truncated)";
+        assert_eq!(play_long(&[], cut, None), format!("{cut}|"));
+        assert_eq!(play_long(&[(0, "H1")], cut, None), "H1|");
+        assert_eq!(play(&[], CUT_AT_END, None), CUT_AT_END);
+    }
+
+    #[test]
+    fn a_result_with_less_than_was_streamed_is_no_proof_of_the_end() {
+        assert_eq!(play(&[(0, "abc")], "", None), "abc|");
     }
 
     #[test]

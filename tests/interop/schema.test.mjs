@@ -1,0 +1,147 @@
+// Frames that chela's gateway, node and command line really send, held against chela's schema and OpenClaw's.
+import assert from "node:assert/strict";
+import fs from "node:fs";
+import { before, test } from "node:test";
+import * as lab from "./lab/index.mjs";
+
+const Ajv = lab.sdk("ajv");
+const THEIRS = JSON.parse(fs.readFileSync(`${lab.HOME}/sdk/node_modules/@openclaw/gateway-protocol/protocol.schema.json`));
+
+// OpenClaw's schema does not say which definition belongs to which name. Most follow from the name.
+const pascal = (name) => name.split(/[.-]/).map((word) => word[0].toUpperCase() + word.slice(1)).join("");
+const THEIR_NAMES = { ConnectResult: "HelloOk", ExecApprovalsNodeGetResult: "ExecApprovalsNodeSnapshot", ExecApprovalsNodeSetResult: "ExecApprovalsNodeSnapshot" };
+const theirName = (name, suffix) => THEIR_NAMES[pascal(name) + suffix] ?? pascal(name) + suffix;
+
+let ours;
+/** Each is `{frame, request}`, with the request that a response answers. */
+const recorded = [];
+
+/** Gives a function that lists why `value` does not fit the part of `schema` at `path`. */
+function validator(schema, options) {
+  const ajv = new Ajv({ allErrors: true, ...options }).addSchema(schema, "root");
+  return (path, value) => (ajv.validate({ $ref: `root${path}` }, value) ? [] : [`${path}: ${JSON.stringify(ajv.errors.slice(0, 3))} in ${JSON.stringify(value)}`]);
+}
+const ourValidator = () => validator(ours, { strictTypes: false, allowUnionTypes: true, keywords: ["protocol", "methods", "events", "commands", "discriminator"] });
+
+async function recordARound() {
+  const gateway = await lab.chelaGateway(["--no-auto-approve-local"], { home: homeWith("[gateway]\ntick_interval_ms = 1000\n") });
+  const methods = new Map();
+  const port = await lab.relay(gateway.url, (link, _, frame) => {
+    if (frame.type === "req") methods.set(`${link}/${frame.id}`, frame);
+    recorded.push({ frame, request: frame.type === "res" ? methods.get(`${link}/${frame.id}`) : undefined });
+  });
+  const url = `ws://127.0.0.1:${port}`;
+  const operator = lab.chela({ env: { CHELA_URL: url } });
+  const run = async (code, ...args) => {
+    const ran = await operator.cli(...args);
+    assert.equal(ran.code, code, `chela ${args.join(" ")}\n${ran.stderr}`);
+    return ran.stdout;
+  };
+  const call = async (method, params = {}) => JSON.parse(await run(0, "call", method, JSON.stringify(params)));
+  const waiting = (kind) => lab.until(kind, async () => JSON.parse(await run(0, "pending", "--json")).find((request) => request.kind === kind));
+  const watch = operator.start("watch", "--all");
+  await lab.until("watch", () => watch.log.includes("Watching"));
+
+  const stranger = lab.chelaNode(url);
+  const refused = await waiting("device");
+  await stranger.stop();
+  await run(0, "reject", refused.requestId);
+
+  const location = "[location]\nlatitude = 48.2\nlongitude = 16.4\n";
+  const node = lab.chelaNode(url, ["--display-name", "shed", "--enable", "camera,screen,location"], { home: homeWith(location) });
+  const { requestId, deviceId: nodeId } = await waiting("device").catch(lab.withLogOf(node));
+  await run(0, "approve", requestId, "--yes");
+  await run(3, "exec", "shed", "--yes", "--", "sh", "-c", "echo out; echo err >&2; exit 3");
+  await run(0, "locate", "shed");
+  await run(1, "snap", "shed", "-o", lab.scratch());
+
+  const sleeper = operator.start("exec", "shed", "--", "sh", "-c", "echo started >&2; sleep 600");
+  const { id } = await waiting("exec");
+  await call("exec.approval.get", { id });
+  await run(0, "approve", id, "--yes");
+  await lab.until("output", () => /^started/m.test(sleeper.log));
+  await sleeper.stop("SIGINT");
+
+  for (const method of ["health", "status", "system-presence"]) await call(method);
+  await call("system.echo", { text: "hello" });
+  await call("node.describe", { nodeId });
+  await call("node.rename", { nodeId, displayName: "shed" });
+  await call("node.invoke", { nodeId, command: "system.which", params: { bins: ["sh"] }, idempotencyKey: "which" });
+  const { hash, file } = await call("exec.approvals.node.get", { nodeId });
+  await call("exec.approvals.node.set", { nodeId, baseHash: hash, file });
+  await run(1, "call", "node.pair.list", "--scopes", "read");
+  await run(0, "invite");
+  await run(0, "rotate", "shed");
+  await run(0, "revoke", "shed");
+  await node.stop();
+  await call("node.pair.remove", { nodeId });
+  await lab.until("tick", () => recorded.some(({ frame }) => frame.event === "tick"));
+  await gateway.child.stop("SIGTERM");
+  await lab.until("shutdown", () => watch.log.includes("shutdown"));
+  await watch.stop();
+}
+
+function homeWith(config) {
+  const home = lab.scratch();
+  fs.writeFileSync(`${home}/config.toml`, config, { mode: 0o600 });
+  return home;
+}
+
+before(async () => {
+  ours = JSON.parse((await lab.chela().cli("schema", "json")).stdout);
+  await recordARound();
+});
+
+test("the round covers the tables", () => {
+  const answered = new Set(recorded.filter(({ frame }) => frame.ok).map(({ request }) => request.method));
+  const sent = new Set(recorded.map(({ frame }) => frame.event));
+  assert.deepEqual(Object.keys(ours.methods).filter((name) => !answered.has(name)), ["device.pair.remove", "node.pair.reject", "skills.bins"]);
+  assert.deepEqual(Object.keys(ours.events).filter((name) => !sent.has(name)), []);
+  const declared = recorded.flatMap(({ frame }) => (frame.method === "connect" && frame.params.commands) || []);
+  assert.ok(declared.includes("camera.snap"));
+  assert.deepEqual([...new Set(declared)].filter((name) => !ours.commands[name]), []);
+});
+
+test("every frame, result and command fits chela's schema", () => {
+  const faults = ourValidator();
+  const found = recorded.flatMap(({ frame, request }) => {
+    const all = faults("#", frame);
+    if (frame.ok) all.push(...faults(`#/methods/${request.method}/result`, frame.payload));
+    if (frame.ok && request.method === "node.invoke") {
+      const { command, params } = request.params;
+      const result = frame.payload.payload ?? JSON.parse(frame.payload.payloadJSON);
+      all.push(...faults(`#/commands/${command}/params`, params), ...faults(`#/commands/${command}/result`, result));
+    }
+    return all;
+  });
+  assert.deepEqual(found, []);
+});
+
+test("chela's schema refuses what the gateway refuses, and lets later additions pass", () => {
+  const faults = ourValidator();
+  const fits = (frame) => faults("#", frame).length === 0;
+  const echo = { type: "req", id: "1", method: "system.echo" };
+  assert.ok(fits({ ...echo, params: { text: "a" } }));
+  for (const params of [undefined, {}, { text: 1 }, { text: "a", extra: true }]) assert.ok(!fits({ ...echo, params }), JSON.stringify(params));
+  assert.ok(!fits({ type: "res", id: "1" }) && !fits({ type: "event", event: "tick", payload: {} }) && !fits({ id: "1", ok: true }));
+  assert.ok(fits({ type: "event", event: "later", payload: 1 }) && fits({ type: "event", event: "tick", payload: { ts: 1, later: 1 } }));
+});
+
+test("every frame, and each body that OpenClaw's schema defines, fits that schema", () => {
+  const faults = validator(THEIRS, { strict: false, logger: false });
+  const checked = new Set();
+  const found = recorded.flatMap(({ frame, request }) => {
+    const [name, body] = {
+      req: () => [theirName(frame.method, "Params"), frame.params],
+      res: () => [frame.ok && theirName(request.method, "Result"), frame.payload],
+      event: () => [theirName(frame.event, "Event"), frame.payload],
+    }[frame.type]();
+    if (!THEIRS.definitions[name]) return faults("#", frame);
+    checked.add(name);
+    return [...faults("#", frame), ...faults(`#/definitions/${name}`, body)];
+  });
+  assert.deepEqual([...new Map(found.map((fault) => [fault.split(" in ")[0], fault])).values()], []);
+  for (const name of ["ConnectParams", "HelloOk", "NodeInvokeParams", "NodeInvokeRequestEvent", "NodeInvokeResultParams", "ExecApprovalRequestParams", "DevicePairRequestedEvent"]) {
+    assert.ok(checked.has(name), `no ${name} was checked`);
+  }
+});
