@@ -47,7 +47,7 @@ async function recordARound() {
   await stranger.stop();
   await run(0, "reject", refused.requestId);
 
-  const location = "[location]\nlatitude = 48.2\nlongitude = 16.4\n";
+  const location = "[location]\nlat = 48.2\nlon = 16.4\n";
   const node = lab.chelaNode(url, ["--display-name", "shed", "--enable", "camera,screen,location"], { home: homeWith(location) });
   const { requestId, deviceId: nodeId } = await waiting("device").catch(lab.withLogOf(node));
   await run(0, "approve", requestId, "--yes");
