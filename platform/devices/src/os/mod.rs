@@ -1,9 +1,22 @@
 //! Each system's back ends, behind the same functions.
 
+#[cfg(all(feature = "capture", any(target_os = "macos", windows)))]
+mod portable;
+#[cfg(all(feature = "capture", any(target_os = "macos", windows)))]
+pub(crate) use portable::*;
+
 cfg_select! {
     target_os = "linux" => {
         mod linux;
         pub(crate) use linux::*;
+    }
+    target_os = "macos" => {
+        mod macos;
+        pub(crate) use macos::*;
+    }
+    windows => {
+        mod windows;
+        pub(crate) use self::windows::*;
     }
     _ => {
         compile_error!("chela has device back ends for Linux, macOS and Windows");

@@ -84,7 +84,11 @@ impl Portal {
             options.insert("persist_mode", UNTIL_REVOKED.into());
             options.extend(Consent::load(consent_file)?.map(|token| ("restore_token", token.into())));
         }
-        self.request("SelectSources", options, |options| (session, options))?;
+        if let Err(error) = self.request("SelectSources", options, |options| (session, options)) {
+            // A token that the portal cannot read would otherwise fail every later capture too.
+            let _ = std::fs::remove_file(consent_file);
+            return Err(error);
+        }
         let mut results = self.request("Start", Options::new(), |options| (session, "", options))?;
         if let Some(Ok(token)) = results.remove("restore_token").map(String::try_from) {
             Consent::save(consent_file, token)?;

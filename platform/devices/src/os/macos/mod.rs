@@ -1,0 +1,46 @@
+//! macOS: permissions, location, notifications and the battery.
+
+mod location;
+mod permissions;
+
+use std::process::{Command, Stdio};
+
+pub(crate) use location::watch_location;
+pub(crate) use permissions::is_refused;
+#[cfg(feature = "capture")]
+pub(crate) use permissions::{obtain, refusal};
+
+use crate::error::{Context, Fault, Result};
+use crate::job::Notify;
+use crate::machine::Battery;
+
+pub(crate) fn can_notify() -> bool {
+    true
+}
+
+/// The notification framework serves only app bundles, so this goes through AppleScript. The text
+/// is passed as arguments, and never becomes part of the script.
+pub(crate) fn notify(job: &Notify) -> Result<()> {
+    let sound = if job.silent { "" } else { " sound name \"default\"" };
+    let show = format!("display notification (item 2 of argv) with title (item 1 of argv){sound}");
+    let status = Command::new("/usr/bin/osascript")
+        .args(["-e", "on run argv", "-e", &show, "-e", "end run", "--", &job.title, &job.body])
+        .stdin(Stdio::null())
+        .stdout(Stdio::null())
+        .status()
+        .context("cannot start osascript")?;
+    if !status.success() {
+        return Err(Fault::Unavailable.because("macOS did not show it; is the user logged in?"));
+    }
+    Ok(())
+}
+
+/// Reads a report such as `Now drawing from 'AC Power'` and ` -InternalBattery-0 (id=1) 87%; ...`.
+pub(crate) fn battery() -> Option<Battery> {
+    let report = Command::new("/usr/bin/pmset").args(["-g", "batt"]).output().ok()?.stdout;
+    let report = String::from_utf8_lossy(&report);
+    let line = report.lines().find(|line| line.contains("InternalBattery"))?;
+    let percent: u8 = line.split_once('%')?.0.rsplit(char::is_whitespace).next()?.parse().ok()?;
+    let on_mains = report.contains("'AC Power'");
+    Some(Battery { level: f64::from(percent.min(100)) / 100.0, on_mains })
+}
