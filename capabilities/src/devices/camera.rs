@@ -78,7 +78,7 @@ impl Cameras {
         call.agent.begin(RULE)?;
         let input = match self.settings.command(id) {
             Some(argv) => Input::Command(argv.to_vec()),
-            None => Input::Camera(id.to_owned()),
+            None => Input::Camera { id: id.to_owned(), format: self.settings.format },
         };
         CODES.run(job(input), call).await
     }

@@ -5,7 +5,7 @@ use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use chela_devices::job::{Desktop, Fix, Position, Provider, ScreenBackend};
+use chela_devices::job::{Desktop, Fix, PixelFormat, Position, Provider, ScreenBackend};
 use chela_host::Home;
 use serde::{Deserialize, Serialize};
 
@@ -73,6 +73,8 @@ pub struct CameraSettings {
     pub(super) default: Option<String>,
     pub(super) front: Option<String>,
     pub(super) back: Option<String>,
+    /// For a camera that offers a format and then botches it.
+    pub(super) format: Option<PixelFormat>,
     #[serde(deserialize_with = "distinct_cameras")]
     pub(super) commands: Vec<CameraCommand>,
 }

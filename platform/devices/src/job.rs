@@ -79,14 +79,29 @@ pub enum Position {
 /// Where pictures come from.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum Input {
-    /// One of [`ListCameras`], by its id.
-    Camera(String),
+    /// One of [`ListCameras`]. Without a `format`, the best that it offers is used.
+    Camera {
+        id: String,
+        format: Option<PixelFormat>,
+    },
     /// A program that writes one JPEG or PNG to its standard output.
     Command(Vec<String>),
     Screen {
         desktop: Desktop,
         index: u32,
     },
+}
+
+/// What a camera can deliver, from the most wanted to the least.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum PixelFormat {
+    Yuyv,
+    Nv12,
+    Rgb,
+    Bgr,
+    Mjpeg,
+    Grey,
 }
 
 /// How to reach a Linux desktop. Other systems have only one way.

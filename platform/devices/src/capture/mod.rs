@@ -52,8 +52,8 @@ pub(crate) fn take_picture(job: &TakePicture) -> Result<Answer<PictureFacts>> {
 fn open(input: &Input, purpose: Purpose, delay: Duration) -> Result<Box<dyn Source>> {
     helper::expect_to_take(delay);
     let mut source = match input {
-        Input::Camera(id) => {
-            let mut camera = os::open_camera(id, purpose)?;
+        Input::Camera { id, format } => {
+            let mut camera = os::open_camera(id, *format, purpose)?;
             exposure::let_settle(camera.as_mut(), delay)?;
             return Ok(camera);
         }

@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use crate::media::decode::PixelFormat;
+use crate::job::PixelFormat;
 use crate::media::image::Size;
 
 /// Clips are recorded near this width, which small boards can encode as it comes.

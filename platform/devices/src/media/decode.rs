@@ -9,16 +9,7 @@ use zune_jpeg::zune_core::options::DecoderOptions;
 
 use super::image::{Image, Size};
 use crate::error::{Context, Fault, Result};
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum PixelFormat {
-    Yuyv,
-    Nv12,
-    Rgb,
-    Bgr,
-    Mjpeg,
-    Grey,
-}
+use crate::job::PixelFormat;
 
 /// How a camera lays out its frames.
 #[derive(Debug, Clone, Copy)]

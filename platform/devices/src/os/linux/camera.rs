@@ -23,8 +23,8 @@ use yuv::{YuvRange, YuvStandardMatrix};
 use crate::capture::Source;
 use crate::capture::modes::{self, Mode, Purpose};
 use crate::error::{DeviceError, Fault, Result};
-use crate::job::{Camera, Position};
-use crate::media::decode::{self, Layout, PixelFormat};
+use crate::job::{Camera, PixelFormat, Position};
+use crate::media::decode::{self, Layout};
 use crate::media::image::{Frame, Image, Size};
 
 const FORMATS: [(&[u8; 4], PixelFormat); 7] = [
@@ -85,11 +85,15 @@ fn describe(device: &Device, path: &Path) -> Option<Camera> {
     })
 }
 
-pub(crate) fn open_camera(id: &str, purpose: Purpose) -> Result<Box<dyn Source>> {
+pub(crate) fn open_camera(id: &str, only: Option<PixelFormat>, purpose: Purpose) -> Result<Box<dyn Source>> {
     let failed = |error| explain(id, &error);
-    let unusable = || Fault::Unavailable.because(format!("{id} has no picture format to use"));
+    let unusable = || {
+        let advice = only.map_or("", |_| "; take `format` out of [camera] in the config");
+        Fault::Unavailable.because(format!("{id} has no picture format to use{advice}"))
+    };
     let device = Device::with_path(id).map_err(failed)?;
-    let formats = formats(&device);
+    let mut formats = formats(&device);
+    formats.retain(|&(_, format)| only.is_none_or(|only| only == format));
     let offered = formats.iter().flat_map(|&format| modes_of(&device, format, purpose));
     let mode = modes::best(offered, purpose).ok_or_else(unusable)?;
     let (code, _) = formats.iter().find(|(_, format)| *format == mode.format).ok_or_else(unusable)?;

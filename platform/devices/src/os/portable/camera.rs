@@ -13,8 +13,8 @@ use crate::Permission;
 use crate::capture::Source;
 use crate::capture::modes::{self, Mode, Purpose};
 use crate::error::{Context, Fault, Result};
-use crate::job::{Camera, Position};
-use crate::media::decode::{self, Layout, PixelFormat};
+use crate::job::{Camera, PixelFormat, Position};
+use crate::media::decode::{self, Layout};
 use crate::media::image::{Frame, Image, Size};
 use crate::os;
 
@@ -44,21 +44,29 @@ pub(crate) fn cameras() -> Result<Vec<Camera>> {
     Ok(devices()?.into_iter().map(camera).collect())
 }
 
-pub(crate) fn open_camera(id: &str, purpose: Purpose) -> Result<Box<dyn Source>> {
+pub(crate) fn open_camera(
+    id: &str,
+    only: Option<PixelFormat>,
+    purpose: Purpose,
+) -> Result<Box<dyn Source>> {
     os::obtain(Permission::Camera)?;
     let device = devices()?.into_iter().find(|device| device.misc() == id);
     let gone = || Fault::Unavailable.because("the camera was disconnected; plug it in again");
-    let camera = start(device.ok_or_else(gone)?.index(), purpose)
+    let camera = start(device.ok_or_else(gone)?.index(), only, purpose)
         .context("cannot start the camera; another program may be using it")?;
     Ok(Box::new(SystemCamera { camera, undecoded: None, image: Image::default() }))
 }
 
-fn start(index: &CameraIndex, purpose: Purpose) -> Result<nokhwa::Camera, NokhwaError> {
+fn start(
+    index: &CameraIndex,
+    only: Option<PixelFormat>,
+    purpose: Purpose,
+) -> Result<nokhwa::Camera, NokhwaError> {
     let any = RequestedFormatType::AbsoluteHighestFrameRate;
-    let mut camera = nokhwa::Camera::new(index.clone(), RequestedFormat::with_formats(any, &FORMATS))?;
+    let mut camera =
+        nokhwa::Camera::new(index.clone(), RequestedFormat::with_formats(any, &FORMATS))?;
     let mut offers = camera.compatible_camera_formats().unwrap_or_default();
-    offers.sort();
-    offers.dedup();
+    offers.retain(|offer| only.is_none_or(|only| only == pixel_format(offer.format())));
     let best = modes::best(offers.iter().map(mode_of), purpose);
     if let Some(&offer) = offers.iter().find(|offer| Some(mode_of(offer)) == best) {
         let exact = RequestedFormat::with_formats(RequestedFormatType::Exact(offer), &FORMATS);
@@ -91,7 +99,8 @@ fn layout_of(frame: &Buffer) -> Result<Layout> {
     let format = pixel_format(frame.source_frame_format());
     let rows = if format == PixelFormat::Nv12 { size.height * 3 / 2 } else { size.height };
     let stride = (frame.buffer().len() / rows as usize) as u32;
-    let matrix = if size.height > 576 { YuvStandardMatrix::Bt709 } else { YuvStandardMatrix::Bt601 };
+    let matrix =
+        if size.height > 576 { YuvStandardMatrix::Bt709 } else { YuvStandardMatrix::Bt601 };
     Ok(Layout { format, size, stride, range: YuvRange::Limited, matrix })
 }
 
