@@ -73,7 +73,7 @@ async fn a_broken_command_is_named_without_its_arguments() {
     let cameras = [
         ("fails", "echo hunter2 >&2; exit 3", "exit status: 3"),
         ("babbles", "echo hunter2", "neither a JPEG nor a PNG"),
-        ("crashes", "kill -SEGV $PPID", "ended unexpectedly"),
+        ("crashes", "kill -KILL $PPID", "ended unexpectedly"),
     ];
     let node =
         session.node("camera", &cameras.map(|(id, script, _)| camera(id, script)).concat()).await;

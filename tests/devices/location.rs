@@ -71,7 +71,7 @@ async fn a_silent_provider_is_a_timeout() {
     assert!(failure(outcome, "LOCATION_TIMEOUT").contains("1000 ms"));
 
     // GeoClue does not answer while it waits for an agent that never comes.
-    let _geoclue = session.start_geoclue("[agent]\nwhitelist=absent\n").await;
+    let _geoclue = session.start_geoclue(true).await;
     let outcome = session
         .node("location", GEOCLUE)
         .await
@@ -86,9 +86,7 @@ async fn geoclue_gives_a_fix_once_it_runs() {
     let node = session.node("location", GEOCLUE).await;
     let early = node.invoke("location.get", json!({})).await;
     assert!(failure(early, "LOCATION_UNAVAILABLE").contains("GeoClue"));
-    let _geoclue = session
-        .start_geoclue("[agent]\nwhitelist=\n[chela]\nallowed=true\nsystem=true\nusers=\n")
-        .await;
+    let _geoclue = (session.start_geoclue(true).await, session.start_geoclue_agent());
     let fix = locate(&node, json!({ "desiredAccuracy": "precise", "maxAgeMs": 60_000 })).await;
     assert_near(&fix, &[("lat", 48.1173), ("lon", 11.516_667)]);
     assert!(fix["speedMps"].as_f64().is_none_or(|speed| speed >= 0.0), "{fix}");
@@ -97,9 +95,7 @@ async fn geoclue_gives_a_fix_once_it_runs() {
 #[tokio::test]
 async fn geoclue_s_refusal_says_what_to_change() {
     let session = Session::new().await;
-    let _geoclue = session
-        .start_geoclue("[agent]\nwhitelist=\n[chela]\nallowed=false\nsystem=false\nusers=\n")
-        .await;
+    let _geoclue = (session.start_geoclue(false).await, session.start_geoclue_agent());
     let node = session.node("location", GEOCLUE).await;
     let outcome = node.invoke("location.get", json!({ "timeoutMs": 60_000 })).await;
     assert!(failure(outcome, "LOCATION_PERMISSION_REQUIRED").contains("geoclue.conf"));

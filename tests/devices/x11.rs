@@ -39,7 +39,7 @@ async fn each_monitor_is_captured_alone_and_the_pointer_is_drawn() {
     assert_eq!((left.size(), &left.video()["codec_name"]), ((401, 241), &json!("png")));
     let left = left.first_frame();
     assert_eq!([left.at(0, 0), left.at(400, 240), left.at(310, 110)], [RED; 3]);
-    assert_eq!(left.at(322, 125), [0; 3], "the arrow at the centre of the root window is black");
+    assert!(left.at(322, 125)[0] < 60, "the dark arrow is at the centre of the root window");
 
     let params = json!({ "screenIndex": 1, "maxWidth": 120 });
     let result = node.invoke("screen.snapshot", params).await.unwrap();

@@ -42,16 +42,18 @@ impl Session {
     }
 
     /// Starts GeoClue without a network, on the session's own system bus.
-    pub async fn start_geoclue(&self, more_config: &str) -> [Process; 2] {
+    pub async fn start_geoclue(&self, is_allowed: bool) -> [Process; 2] {
         let receiver = UnixListener::bind(self.path("nmea")).unwrap();
         std::thread::spawn(move || {
             receiver.incoming().flatten().for_each(|reader| transmit(reader, SignedDuration::ZERO));
         });
-        let off = ["3g", "cdma", "modem-gps", "wifi", "compass", "static-source", "ip"];
+        let off = ["3g", "cdma", "modem-gps", "wifi", "compass"];
         let off = off.map(|source| format!("[{source}]\nenable=false\n")).concat();
         let nmea =
             format!("[network-nmea]\nenable=true\nnmea-socket={}\n", self.path("nmea").display());
-        let config = self.write("geoclue.conf", format!("{off}{nmea}{more_config}"));
+        let access = format!("[chela]\nallowed={is_allowed}\nsystem=true\nusers=\n");
+        let agents = "[agent]\nwhitelist=geoclue-demo-agent\n";
+        let config = self.write("geoclue.conf", format!("{off}{nmea}{agents}{access}"));
         let bus = self.start_bus("system-bus").await;
         // It reads its config from one fixed path.
         let script = "mount --bind \"$0\" /etc/geoclue/geoclue.conf && exec geoclue";
@@ -59,5 +61,10 @@ impl Session {
         let geoclue = self.start(&[&private[..], &["sh", "-c", script, &config]].concat());
         self.wait_for_service("--system", "org.freedesktop.GeoClue2").await;
         [geoclue, bus]
+    }
+
+    /// GeoClue answers nobody until the user has an agent.
+    pub fn start_geoclue_agent(&self) -> Process {
+        self.start(&["/usr/libexec/geoclue-2.0/demos/agent"])
     }
 }
