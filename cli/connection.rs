@@ -78,6 +78,11 @@ impl Login {
         Ok(Self(chela_agent::Login::new(home, &args.to_config())?))
     }
 
+    /// Ignores the flags and the environment.
+    pub fn of_home(home: &Home) -> anyhow::Result<Self> {
+        Ok(Self(chela_agent::Login::new(home, &Config::default())?))
+    }
+
     pub async fn connect(&self, scopes: &[Scope], caps: &[&str]) -> Result<Connection, LoginError> {
         self.0.connect(scopes, caps).await
     }

@@ -1,12 +1,20 @@
 //! Log lines on stderr: one line for each event, whatever text it holds.
 
 use std::fmt::{self, Write};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use tracing::field::{Field, Visit};
 use tracing::level_filters::LevelFilter;
 use tracing::{Event, Level, Metadata, Subscriber, span};
 
 use crate::output::printable;
+
+static ONLY_WARNINGS: AtomicBool = AtomicBool::new(false);
+
+/// For a command that tells its own story.
+pub fn keep_to_warnings() {
+    ONLY_WARNINGS.store(std::env::var_os("CHELA_LOG").is_none(), Ordering::Relaxed);
+}
 
 pub fn start() {
     let level = std::env::var("CHELA_LOG").ok().and_then(|name| name.parse().ok());
@@ -36,6 +44,9 @@ impl Subscriber for Log {
     }
 
     fn event(&self, event: &Event<'_>) {
+        if *event.metadata().level() > Level::WARN && ONLY_WARNINGS.load(Ordering::Relaxed) {
+            return;
+        }
         let mut line = Line(String::new());
         if self.with_time {
             let _ = write!(line.0, "{:.0} ", jiff::Timestamp::now());

@@ -38,8 +38,8 @@ fn run(Cli { home, command }: Cli) -> anyhow::Result<ExitCode> {
         Command::Device(command) => device::run(command, &home),
         Command::Policy(args) => policy::run(args, &home.resolve()?),
         Command::Service(command) => service::run(command, &home),
-        Command::Gateway(args) => gateway::run(args, &home.resolve()?),
-        Command::Operator(command) => operator::run(command, &home.resolve()?),
+        Command::Gateway(args) => gateway::run(args, &home.resolve_to_run(home::Role::Gateway)?),
+        Command::Operator(command) => operator::run(command, &home.resolve_for_operator()?),
         Command::Schema(args) => schema::run(args),
         Command::Completions { shell } => {
             let mut script = Vec::new();

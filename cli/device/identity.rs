@@ -2,12 +2,13 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Context;
-use chela_agent::Config;
-use chela_agent::identity::{self, Identity, KeyStore};
+use chela_agent::identity::{self, Identity, KeyStore, KeyStoreChoice};
+use chela_agent::{Config, import};
 use chela_host::Home;
 use serde::Serialize;
 
 use super::settings::{KeyStoreArg, named};
+use crate::connection::GatewayArgs;
 use crate::output::{print_fields, print_json};
 
 #[derive(clap::Args)]
@@ -23,12 +24,26 @@ pub struct Args {
 
 #[derive(clap::Subcommand)]
 enum Action {
+    /// Take over an OpenClaw node's key, token, gateway and exec approvals; its files are only read
+    Import(Box<ImportArgs>),
     /// Move the key into the keyring, or into an owner-only file; the identity stays
     Move {
         /// keyring or file
         #[arg(value_parser = named::<KeyStore>)]
         to: KeyStore,
     },
+}
+
+#[derive(clap::Args)]
+struct ImportArgs {
+    /// OpenClaw's state folder [default: $OPENCLAW_STATE_DIR, else ~/.openclaw]
+    #[arg(long, value_name = "DIR")]
+    from: Option<PathBuf>,
+    /// Set aside the identity that this home already has
+    #[arg(long)]
+    replace: bool,
+    #[command(flatten)]
+    gateway: GatewayArgs,
 }
 
 #[derive(Serialize)]
@@ -44,6 +59,7 @@ pub fn run(args: Args, home: &Home) -> anyhow::Result<ExitCode> {
     let choice = args.key_store.key_store.or(Config::load(home)?.key_store).unwrap_or_default();
     let Identity { key, store } = match args.action {
         None => identity::load_or_create(home, choice)?,
+        Some(Action::Import(import)) => return take_over(*import, choice, home, args.json),
         Some(Action::Move { to }) => identity::move_key(home, to)?
             .context("there is no key yet; `chela identity` makes one")?,
     };
@@ -66,5 +82,36 @@ pub fn run(args: Args, home: &Home) -> anyhow::Result<ExitCode> {
             ("key in", Some(place)),
         ]);
     }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn take_over(
+    args: ImportArgs,
+    choice: KeyStoreChoice,
+    home: &Home,
+    json: bool,
+) -> anyhow::Result<ExitCode> {
+    let from = args
+        .from
+        .or_else(import::default_source)
+        .context("name OpenClaw's state folder with --from")?;
+    let mut flags = args.gateway.to_config();
+    flags.key_store = Some(choice);
+    let imported = import::import(&from, home, &flags, args.replace)?;
+    if json {
+        print_json(&imported)?;
+        return Ok(ExitCode::SUCCESS);
+    }
+    let found = |was_found| Some(String::from(if was_found { "imported" } else { "none" }));
+    print_fields(&[
+        ("device id", Some(imported.device_id)),
+        ("gateway", imported.gateway),
+        ("device token", found(imported.token)),
+        ("exec approvals", found(imported.exec_approvals)),
+    ]);
+    for line in &imported.notes {
+        note!("note: {line}");
+    }
+    note!("Next: stop the OpenClaw node, since both now have one identity, and run `chela run`.");
     Ok(ExitCode::SUCCESS)
 }

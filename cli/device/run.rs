@@ -1,6 +1,7 @@
 use std::process::ExitCode;
 
-use chela_agent::{Enrolment, Node};
+use crate::gateway::start_embedded;
+use chela_agent::{Config, Enrolment, Node};
 use chela_host::{Home, signals};
 use chela_protocol::Secret;
 
@@ -9,6 +10,9 @@ use crate::runtime::block_on;
 
 #[derive(clap::Args)]
 pub struct Args {
+    /// Run a gateway on loopback too, already paired, for the operator commands in this home
+    #[arg(long, conflicts_with_all = ["pair", "pair_if_needed"])]
+    local: bool,
     /// Pair with this setup code or join URL first
     #[arg(long, value_name = "CODE")]
     pair: Option<Secret>,
@@ -28,8 +32,21 @@ pub fn run(args: Args, home: &Home) -> anyhow::Result<ExitCode> {
             }
             None => None,
         };
-        let node = Node::new(home, flags, enrolment)?;
-        node.run(signals::stop_requested()?).await?;
+        let is_local =
+            args.local || (enrolment.is_none() && Config::load(home)?.local == Some(true));
+        let port = flags.port;
+        let mut node = Node::new(home, flags, enrolment)?;
+        node.claim_home()?;
+        let stop = signals::stop_requested()?;
+        if !is_local {
+            node.run(stop).await?;
+            return Ok(ExitCode::SUCCESS);
+        }
+        let gateway = start_embedded(home, port, Some(node.device_id())).await?;
+        node.aim_at(gateway.url.clone(), gateway.token.clone());
+        let outcome = node.run(stop).await;
+        gateway.stop().await;
+        outcome?;
         Ok(ExitCode::SUCCESS)
     })
 }

@@ -4,7 +4,6 @@ use chela_agent::Config;
 use chela_agent::identity::KeyStoreChoice;
 use chela_capabilities::devices::Device;
 use chela_capabilities::system::ExecMode;
-use chela_host::Home;
 use serde::de::{DeserializeOwned, IntoDeserializer, value};
 
 use crate::connection::GatewayArgs;
@@ -35,7 +34,7 @@ pub struct NodeArgs {
 #[derive(clap::Args, Debug, Clone, Default)]
 pub struct KeyStoreArg {
     /// Where a new key is kept: auto, keyring or file [default: auto]
-    #[arg(long, env = "CHELA_KEY_STORE", value_name = "STORE", value_parser = named::<KeyStoreChoice>)]
+    #[arg(long, global = true, env = "CHELA_KEY_STORE", value_name = "STORE", value_parser = named::<KeyStoreChoice>)]
     pub key_store: Option<KeyStoreChoice>,
 }
 
@@ -58,10 +57,5 @@ impl NodeArgs {
         config.node_id = args.node_id;
         config.key_store = args.key_store.key_store;
         config
-    }
-
-    /// Makes these settings the home's own, so that a bare `chela run` uses them.
-    pub fn save(&self, home: &Home) -> anyhow::Result<()> {
-        Ok(self.to_config().save(home)?)
     }
 }

@@ -12,6 +12,7 @@ use chela_host::control::Listener;
 use chela_host::files::{FileError, FileLock};
 use chela_host::wake::WakeWatch;
 use chela_host::{Home, supervisor};
+use chela_protocol::Secret;
 use chela_protocol::identity::DeviceKey;
 use tokio::sync::{Notify, watch};
 
@@ -101,9 +102,11 @@ impl Node {
         Ok(())
     }
 
-    /// Dials `url` whatever the settings say.
-    pub fn aim_at(&mut self, url: String) {
-        self.flags = std::mem::take(&mut self.flags).aimed_at(url);
+    /// Dials the plain `url` with `token`, whatever the settings say.
+    pub fn aim_at(&mut self, url: String, token: Secret) {
+        let flags = &mut self.flags;
+        *flags = std::mem::take(flags).aimed_at(url);
+        (flags.token, flags.tls_fingerprint, flags.ca_file) = (Some(token), None, None);
     }
 
     /// Serves until `stop` ends. Once it has started, nothing that a gateway does ends it.

@@ -53,8 +53,7 @@ impl Config {
     }
 
     /// These settings with `url` for an address, and none of the saved gateway's pin.
-    #[must_use]
-    pub fn aimed_at(self, url: String) -> Self {
+    pub(crate) fn aimed_at(self, url: String) -> Self {
         let (host, port, context_path, tls) = (None, None, None, None);
         Self { url: Some(url), host, port, context_path, tls, forgets_saved_pin: true, ..self }
     }

@@ -114,7 +114,7 @@ impl Config {
         Ok(self.clone().over(Self::load(home)?))
     }
 
-    fn over(self, mut under: Self) -> Self {
+    pub(crate) fn over(self, mut under: Self) -> Self {
         self.displace_address(&mut under);
         if self.token.is_some() || self.token_file.is_some() || self.password.is_some() {
             (under.token, under.token_file, under.password) = (None, None, None);

@@ -21,15 +21,20 @@ impl Config {
             Credentials::remember_shared_secret(home, &gateway, secret)?;
         }
         let path = home.config_file();
-        let text = settings::read_text(&path)?.unwrap_or_default();
-        let mut document: DocumentMut = text.parse().map_err(|error: toml_edit::TomlError| {
-            ConfigError::Invalid(format!("{}: {}", path.display(), error.message()))
-        })?;
+        let mut document = read_document(&path)?;
         self.edit(&mut document, &merged, gateway.first.endpoint.to_string())?;
         // A config kept with other dotfiles is often a link, which must stay one.
         let path =
             if files::is_own_link(&path) { path.canonicalize().unwrap_or(path) } else { path };
         Ok(files::write_private(&path, document.to_string().as_bytes())?)
+    }
+
+    /// Gives the home `to` a config with only the camera, screen and location tables of `from`.
+    pub fn copy_device_tables(from: &Home, to: &Home) -> Result<(), ConfigError> {
+        Self::load(from)?;
+        let mut document = read_document(&from.config_file())?;
+        document.retain(|key, _| ["camera", "screen", "location"].contains(&key));
+        Ok(files::write_private(&to.config_file(), document.to_string().as_bytes())?)
     }
 
     fn edit(
@@ -67,6 +72,12 @@ impl Config {
         file.set("commands", self.commands.as_ref())?;
         file.set("local", self.local)
     }
+}
+
+fn read_document(path: &Path) -> Result<DocumentMut, ConfigError> {
+    settings::read_text(path)?.unwrap_or_default().parse().map_err(|error: toml_edit::TomlError| {
+        ConfigError::Invalid(format!("{}: {}", path.display(), error.message()))
+    })
 }
 
 fn last_of_each_name(config: &Config) -> Vec<&str> {

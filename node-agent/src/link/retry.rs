@@ -9,7 +9,7 @@ use super::failure::FailureKind;
 const RESTART_WINDOW: Duration = Duration::from_secs(60);
 const QUICK_RETRY: Duration = Duration::from_millis(600);
 const MAX_BACKOFF: Duration = Duration::from_secs(30);
-const APPROVAL_POLL: Duration = Duration::from_secs(2);
+const APPROVAL_POLL: Duration = Duration::from_millis(1500);
 /// OpenClaw locks an address out after ten failures in a minute, and others may share the address.
 const MAX_REJECTIONS_A_MINUTE: usize = 4;
 const MINUTE: Duration = Duration::from_secs(60);

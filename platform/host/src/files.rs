@@ -56,6 +56,16 @@ pub fn create_private_dir(folder: &Path) -> Result<(), FileError> {
     Ok(())
 }
 
+/// Takes an existing folder away from everyone but its owner.
+pub fn restrict_to_owner(folder: &Path) -> Result<(), FileError> {
+    #[cfg(unix)]
+    fs::set_permissions(folder, std::os::unix::fs::PermissionsExt::from_mode(0o700))
+        .map_err(FileError::on("protect", folder))?;
+    #[cfg(not(unix))]
+    let _ = folder;
+    Ok(())
+}
+
 /// Options under which a new file is readable by its owner alone.
 pub fn private_options() -> OpenOptions {
     #[cfg_attr(not(unix), allow(unused_mut))]
