@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::{command_line, role_flag, shown};
 use crate::home::HomeChoice;
-use crate::output::{print_json, printable};
+use crate::output::{print_fields, print_json, printable};
 
 /// As `systemctl status` has them.
 const EXIT_NOT_RUNNING: u8 = 3;
@@ -142,7 +142,7 @@ fn print_status(Status { file, home, user, state, .. }: &Status) {
         (None, true) => "yes".into(),
         (None, false) => "no, at login".into(),
     };
-    let rows = [
+    print_fields(&[
         ("state", Some(state.state.clone())),
         ("status", state.status.clone()),
         ("pid", state.pid.map(|pid| pid.to_string())),
@@ -151,12 +151,7 @@ fn print_status(Status { file, home, user, state, .. }: &Status) {
         ("user", user.clone()),
         ("home", Some(shown(home))),
         ("file", Some(shown(file))),
-    ];
-    for (name, value) in rows {
-        if let Some(value) = value {
-            say!("{name:<9} {}", printable(&value));
-        }
-    }
+    ]);
 }
 
 pub fn logs(role: Role, args: &LogArgs) -> anyhow::Result<()> {

@@ -12,7 +12,17 @@ use crate::Role;
 use crate::error::{Error, Result};
 use crate::undo::Undo;
 
-const NODE_ENTRIES: [&str; 5] = ["agent.lock", "agent.sock", "audit", "identity.json", "journal"];
+const NODE_ENTRIES: [&str; 9] = [
+    ".policy.lock",
+    "agent.lock",
+    "agent.sock",
+    "audit",
+    "exec-approvals.json",
+    "identity.json",
+    "journal",
+    "policy.toml",
+    "screen-consent.json",
+];
 /// The operator's key goes with the gateway, since the operator's commands work in its home.
 const GATEWAY_ENTRIES: [&str; 2] = ["gateway", "operator-identity.json"];
 const SHARED_ENTRIES: [&str; 2] = ["config.toml", "credentials.json"];
@@ -36,7 +46,8 @@ fn owner_of(path: &Path) -> Option<Owner> {
     } else if among(&GATEWAY_ENTRIES) {
         Some(Owner::Only(Role::Gateway))
     } else {
-        among(&SHARED_ENTRIES).then_some(Owner::Both)
+        // A crash in the middle of a write leaves a draft.
+        (among(&SHARED_ENTRIES) || name.starts_with(".draft-")).then_some(Owner::Both)
     }
 }
 
