@@ -1,6 +1,239 @@
-#[derive(clap::Args)]
-pub struct Args {}
+//! `chela policy`.
 
-pub fn run(_: Args, _: &chela_host::Home) -> anyhow::Result<std::process::ExitCode> {
-    anyhow::bail!("not built yet")
+use std::process::ExitCode;
+
+use chela_capabilities::system::{
+    AgentOverview, DenyRule, EVERY_AGENT, Edit, ExecMode, Overview, Policy, PolicyFiles, Removal,
+    Request, RuleKind, Verdict,
+};
+use chela_host::Home;
+use chela_protocol::commands::system::{RunParams, command_text};
+use serde::Serialize;
+
+use crate::output::{print_json, printable};
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// Print the mode, the allowlist, the deny rules and the sandbox
+    Show(View),
+    /// Let a program run without approval
+    Allow {
+        #[command(flatten)]
+        rule: Rule,
+        /// Only for this agent
+        #[arg(long, value_name = "ID", default_value = EVERY_AGENT)]
+        agent: String,
+    },
+    /// Refuse a program, whatever allows or approves it
+    Deny {
+        #[command(flatten)]
+        rule: Rule,
+        /// What to tell whoever is refused
+        #[arg(long, value_name = "TEXT")]
+        reason: Option<String>,
+    },
+    /// Remove the rules for a program, or one allowlist entry by its id
+    Remove {
+        #[command(flatten)]
+        rule: Rule,
+        /// Only this agent's allowlist entries
+        #[arg(long, value_name = "ID", conflicts_with = "deny")]
+        agent: Option<String>,
+        /// Only allowlist entries
+        #[arg(long, conflicts_with = "deny")]
+        allow: bool,
+        /// Only deny rules
+        #[arg(long)]
+        deny: bool,
+    },
+    /// Say whether a command would run, without running it; exits with 1 if not
+    Check(Check),
+}
+
+#[derive(clap::Args)]
+struct Rule {
+    /// A program's name or path; `*` and `?` match within a folder, and `**` across folders
+    #[arg(value_name = "PROGRAM")]
+    pattern: String,
+    /// Only when the arguments, joined by spaces, match this regular expression
+    #[arg(long, value_name = "REGEX", allow_hyphen_values = true)]
+    args: Option<String>,
+}
+
+#[derive(clap::Args)]
+struct View {
+    /// Assume this mode, in place of the configured one: off, locked, ask or full
+    #[arg(long, env = "CHELA_EXEC", value_name = "MODE")]
+    exec: Option<ExecMode>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(clap::Args)]
+struct Check {
+    #[command(flatten)]
+    view: View,
+    /// The agent that asks [default: main]
+    #[arg(long, value_name = "ID")]
+    agent: Option<String>,
+    /// The folder to run in [default: this one]
+    #[arg(long, value_name = "DIR")]
+    cwd: Option<String>,
+    /// A variable that the request sets
+    #[arg(long, value_name = "NAME=VALUE", value_parser = setting)]
+    env: Vec<(String, String)>,
+    /// The program and its arguments
+    #[arg(required = true, trailing_var_arg = true)]
+    argv: Vec<String>,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Outcome<'a> {
+    verdict: &'static str,
+    allowed: bool,
+    mode: ExecMode,
+    rule: Option<&'a str>,
+    message: Option<&'a str>,
+    /// What would be started.
+    argv: Option<Vec<String>>,
+}
+
+fn setting(text: &str) -> Result<(String, String), &'static str> {
+    text.split_once('=').map(|(name, value)| (name.into(), value.into())).ok_or("write NAME=VALUE")
+}
+
+pub fn run(Args { action }: Args, home: &Home) -> anyhow::Result<ExitCode> {
+    let files = PolicyFiles::of(home);
+    let edit = match action {
+        Action::Show(view) => return show(&view, home).map(|()| ExitCode::SUCCESS),
+        Action::Check(args) => return check(args, home),
+        Action::Allow { rule, agent } => {
+            files.allow(&agent, &rule.pattern, rule.args.as_deref())?
+        }
+        Action::Deny { rule, reason } => {
+            files.deny(&DenyRule { program: rule.pattern, args: rule.args, reason })?
+        }
+        Action::Remove { rule: Rule { pattern, args }, agent, allow, deny } => {
+            let kind = allow.then_some(RuleKind::Allow).or(deny.then_some(RuleKind::Deny));
+            Some(files.remove(&Removal { pattern, args, agent, kind })?)
+        }
+    };
+    match edit {
+        Some(edit) => save(edit, home)?,
+        None => note!("That rule is there already."),
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn save(edit: Edit, home: &Home) -> anyhow::Result<()> {
+    let (summary, warning) = (edit.summary.clone(), edit.warning.clone());
+    chela_agent::audit::record_local_change(home, &summary)?;
+    edit.save()?;
+    note!("Saved: {}", printable(&summary));
+    warning.iter().for_each(|warning| note!("warning: {}", printable(warning)));
+    Ok(())
+}
+
+impl View {
+    fn mode(&self, home: &Home) -> anyhow::Result<ExecMode> {
+        Ok(match self.exec {
+            Some(mode) => mode,
+            None => chela_agent::Config::load(home)?.exec.unwrap_or_default(),
+        })
+    }
+}
+
+fn check(Check { view, agent, cwd, env, argv }: Check, home: &Home) -> anyhow::Result<ExitCode> {
+    let mode = view.mode(home)?;
+    let env = Some(env.into_iter().collect());
+    let params = RunParams { command: argv, cwd, env, agent_id: agent, ..RunParams::default() };
+    let request = Request::to_run(params, chela_protocol::MAX_PROTOCOL)?;
+    let verdict = Policy::new(mode, home).decide(&request, &[]);
+    let refused =
+        Outcome { verdict: "deny", allowed: false, mode, rule: None, message: None, argv: None };
+    let outcome = match &verdict {
+        Verdict::Allow(permit) => {
+            let argv =
+                Some([std::slice::from_ref(&permit.job().program), &permit.job().args].concat());
+            Outcome { verdict: "allow", allowed: true, rule: Some(permit.rule()), argv, ..refused }
+        }
+        Verdict::Refuse(refusal) => {
+            let verdict = if refusal.is_approvable() { "ask" } else { "deny" };
+            Outcome {
+                verdict,
+                rule: Some(&refusal.rule),
+                message: Some(&refusal.message),
+                ..refused
+            }
+        }
+        Verdict::Missing(why) => Outcome { verdict: "missing", message: Some(why), ..refused },
+    };
+    if view.json {
+        print_json(&outcome)?;
+    } else {
+        say!(
+            "{}: {}",
+            outcome.verdict,
+            printable(outcome.message.or(outcome.rule).unwrap_or_default())
+        );
+        outcome.argv.iter().for_each(|argv| say!("runs: {}", printable(&command_text(argv))));
+    }
+    Ok(if outcome.allowed { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+fn show(view: &View, home: &Home) -> anyhow::Result<()> {
+    let overview = Policy::new(view.mode(home)?, home).overview()?;
+    if view.json {
+        return print_json(&overview);
+    }
+    let Overview { mode, approvals_file, policy_file, agents, local, warnings } = &overview;
+    let line = |text: String| say!("{}", printable(&text));
+    let list = |items: &[String]| if items.is_empty() { "none".into() } else { items.join(", ") };
+    line(format!("Mode: {mode}"));
+    say!("");
+    line(format!("Allowlist ({})", approvals_file.display()));
+    agents.iter().flat_map(agent_lines).for_each(line);
+    say!("");
+    line(format!("Local rules ({})", policy_file.display()));
+    for rule in &local.deny {
+        let reason = rule.reason.as_ref().map(|reason| format!(" ({reason})"));
+        line(format!("  deny {rule}{}", reason.unwrap_or_default()));
+    }
+    if local.deny.is_empty() {
+        say!("  deny rules: none");
+    }
+    line(format!("  allow_env: {}", list(&local.allow_env)));
+    line(local.sandbox.as_ref().map_or("  sandbox: off".into(), |sandbox| {
+        let (read, write) = (list(&sandbox.read), list(&sandbox.write));
+        let (tcp, unix) = (sandbox.tcp, sandbox.unix_sockets);
+        format!("  sandbox: read {read}; write {write}; tcp={tcp}; unix_sockets={unix}")
+    }));
+    warnings.iter().for_each(|warning| note!("warning: {}", printable(warning)));
+    Ok(())
+}
+
+fn agent_lines(
+    AgentOverview { agent, terms, allowlist, remembered }: &AgentOverview,
+) -> Vec<String> {
+    let name = if agent == EVERY_AGENT { "every agent".into() } else { format!("agent {agent}") };
+    let mut lines = vec![format!(
+        "  {name}: security={} ask={} askFallback={} autoAllowSkills={}",
+        terms.security, terms.ask, terms.ask_fallback, terms.auto_allow_skills
+    )];
+    lines.extend(allowlist.iter().map(|entry| match &entry.arg_pattern {
+        Some(args) => format!("    allow {} with arguments matching {args}", entry.pattern),
+        None => format!("    allow {}", entry.pattern),
+    }));
+    lines.extend(remembered.iter().map(|entry| {
+        format!("    allow-always {} (id {})", entry.pattern, entry.id.as_deref().unwrap_or("none"))
+    }));
+    lines
 }

@@ -11,7 +11,7 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::execute::{execute, not_started};
 use super::policy::{Permit, Policy, Refusal, Request, Verdict};
-use super::{off_thread, output};
+use super::{cancelled, off_thread, output};
 use crate::{Call, CommandError, Handler, Subject};
 
 /// Each running command holds four descriptors and up to half a megabyte of output.
@@ -47,7 +47,10 @@ impl Handler for Run {
             Verdict::Allow(permit) => {
                 execute(self.begin(permit, call).await?, timeout, call).await?
             }
-            Verdict::Missing(why) => not_started(why),
+            Verdict::Missing(why) => {
+                call.agent.begin("none needed: the cwd or the program is missing")?;
+                not_started(why)
+            }
             Verdict::Refuse(refusal) => {
                 events.denied(&refusal);
                 return Err(refusal.into());
@@ -106,10 +109,6 @@ impl Run {
         }
         Ok(permit)
     }
-}
-
-pub fn cancelled() -> CommandError {
-    CommandError::new(NodeErrorCode::Cancelled, "the call was stopped before anything ran")
 }
 
 /// Tells the gateway how a run went, so that it can wake the agent that asked.

@@ -1,68 +1,253 @@
 //! Decides what may run.
 
+mod allowlist;
+mod approval;
+mod case;
+mod deny;
+mod edit;
+mod files;
+mod local;
+mod overview;
+mod pattern;
+mod remote;
 mod request;
+mod scripts;
+mod survey;
+mod terms;
+#[cfg(all(test, unix))]
+mod tests;
 mod verdict;
 
+use std::path::{Path, PathBuf};
+
+use case::{Analysis, Case};
 use chela_host::Home;
-use chela_process::Job;
-use chela_protocol::commands::system::{PrepareResult, RunPlan, command_text};
+use chela_process::{Job, Sandbox};
+use chela_protocol::commands::approvals::{ApprovalsDocument, Ask, Security};
+use chela_protocol::commands::system::{
+    AllowAlwaysCoverage, ExecPolicy, PrepareResult, command_text,
+};
+pub use edit::{Edit, Removal, RuleKind, import_approvals};
+pub use files::{PolicyError, PolicyFiles};
+pub use local::{DenyRule, LocalPolicy, SandboxSettings};
+pub use overview::{AgentOverview, Overview};
 pub use request::Request;
-use verdict::{Grant, excerpt};
+pub use terms::EVERY_AGENT;
+use terms::{Terms, agent_key};
+pub(super) use verdict::excerpt;
+use verdict::{Grant, shell_word};
 pub use verdict::{Permit, Refusal, Verdict};
 
-use super::machine::{Machine, real_folder};
+use super::machine::{Machine, is_bare_name, real_folder};
 use super::{ExecMode, environment};
 use crate::CommandError;
 
+/// The exec policy of one node.
 pub struct Policy {
     mode: ExecMode,
+    home: Home,
+    files: PolicyFiles,
     pub(super) machine: Machine,
 }
 
+/// Why there is no case to judge.
+enum Obstacle {
+    Refused(Refusal),
+    Missing(String),
+}
+
+impl From<Refusal> for Obstacle {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(refusal)
+    }
+}
+
 impl Policy {
-    pub fn new(mode: ExecMode, _: &Home) -> Self {
-        Self { mode, machine: Machine::of_this_process() }
+    pub fn new(mode: ExecMode, home: &Home) -> Self {
+        Self {
+            mode,
+            home: home.clone(),
+            files: PolicyFiles::of(home),
+            machine: Machine::of_this_process(),
+        }
     }
 
-    pub fn decide(&self, request: &Request, _: &[String]) -> Verdict {
-        if self.mode != ExecMode::Full {
-            let message = "approval required: the allowlist is empty";
-            return Verdict::Refuse(Refusal::new(Refusal::APPROVAL_REQUIRED, "allowlist", message));
+    /// Judges a request by the files as they are now. It reads files, and changes and runs nothing.
+    pub fn decide(&self, request: &Request, skill_bins: &[String]) -> Verdict {
+        match self.with_case(request, |case| self.permit(case, skill_bins)) {
+            Ok(permit) => Verdict::Allow(permit),
+            Err(Obstacle::Refused(refusal)) => Verdict::Refuse(refusal),
+            Err(Obstacle::Missing(why)) => Verdict::Missing(why),
         }
-        if let Some(name) = request.env.keys().find(|name| environment::is_reserved(name)) {
-            let message = format!("environment override rejected: {}", excerpt(name));
-            return Verdict::Refuse(Refusal::new("env-rejected", "env", message));
-        }
-        let Ok(cwd) = real_folder(request.cwd.as_deref().unwrap_or(".").as_ref()) else {
-            return Verdict::Missing("cwd not found".into());
-        };
-        let Some(program) = self.machine.resolve(&request.argv[0], &cwd) else {
-            return Verdict::Missing("program not found".into());
-        };
-        let env = self.machine.env.clone().into_iter().chain(request.env.clone()).collect();
-        let job = Job {
-            program: program.path,
-            args: request.argv[1..].to_vec(),
-            cwd,
-            env,
-            sandbox: None,
-        };
-        Verdict::Allow(Permit { job, rule: "exec=full".into(), grant: None })
     }
 
+    /// Describes a request for an operator to approve. What no approval could let run is refused.
     pub(super) fn prepare(&self, request: &Request) -> Result<PrepareResult, CommandError> {
-        let plan = RunPlan {
-            argv: request.argv.clone(),
-            cwd: request.cwd.clone(),
-            command_text: command_text(&request.argv),
-            agent_id: request.agent_id.clone(),
-            session_key: request.session_key.clone(),
-            ..RunPlan::default()
+        let prepare = |case: &Case| {
+            let coverage = case.coverage();
+            // A gateway reads the allowlist more loosely than this node, and prompts only for what
+            // it takes to be a miss. Saying `always` gets our other misses to an operator too.
+            let must_prompt =
+                coverage.is_none() && case.grounds(&[]).is_err_and(|why| why.is_approvable());
+            let ask = if must_prompt { Ask::Always } else { case.terms.ask };
+            Ok(PrepareResult {
+                plan: case.plan(),
+                exec_policy: Some(ExecPolicy { security: case.terms.security, ask }),
+                allow_always_coverage: Some(AllowAlwaysCoverage {
+                    complete: coverage.is_some(),
+                    patterns: coverage.unwrap_or_default(),
+                }),
+            })
         };
-        Ok(PrepareResult { plan, exec_policy: None, allow_always_coverage: None })
+        self.with_case(request, prepare).map_err(|obstacle| match obstacle {
+            Obstacle::Refused(refusal) => refusal.into(),
+            Obstacle::Missing(why) => CommandError::invalid_request(why),
+        })
     }
 
-    pub(super) fn remember(&self, _: Grant) -> Result<(), CommandError> {
-        Err(CommandError::unavailable("there is no allowlist"))
+    /// Makes the checks that hold whatever an operator says, and then hands over the case.
+    fn with_case<T>(
+        &self,
+        request: &Request,
+        judge: impl FnOnce(&Case) -> Result<T, Obstacle>,
+    ) -> Result<T, Obstacle> {
+        if self.mode == ExecMode::Off {
+            return Err(Refusal::mode_is_off().into());
+        }
+        let (local, document) = self.read().map_err(|error| Refusal::unreadable(&error))?;
+        let terms = Terms::of(self.mode, &document, agent_key(request.agent_id.as_deref()));
+        check_preconditions(request, &terms, &local)?;
+        let cwd = self.machine.expand_home(request.cwd.as_deref().unwrap_or("."));
+        let cwd = real_folder(cwd.as_ref()).map_err(|cause| {
+            let problem = if cause.kind() == std::io::ErrorKind::NotFound {
+                "cwd not found"
+            } else {
+                "cwd not usable"
+            };
+            Obstacle::Missing(format!(
+                "{problem}: {}: {cause}; name a folder that exists on the node",
+                excerpt(&cwd)
+            ))
+        })?;
+        let (mode, machine, text) = (self.mode, &self.machine, command_text(&request.argv));
+        let case = Case {
+            mode,
+            request,
+            local: &local,
+            terms,
+            machine,
+            cwd,
+            text,
+            analysis: Analysis::default(),
+        };
+        case.check_deny_rules()?;
+        judge(&case)
+    }
+
+    fn read(&self) -> Result<(LocalPolicy, ApprovalsDocument), PolicyError> {
+        Ok((self.files.read_local()?, self.files.read_approvals()?.document))
+    }
+
+    fn permit(&self, case: &Case, skill_bins: &[String]) -> Result<Permit, Obstacle> {
+        let missing = || Obstacle::Missing(missing_program(&case.request.argv[0], &case.cwd));
+        let as_given = case.argv_as_given().ok_or_else(missing)?;
+        let grounds = case.grounds(skill_bins)?;
+        let (program, args) =
+            grounds.checked_argv.unwrap_or(as_given).split_first().ok_or_else(missing)?;
+        let mut env = self.machine.env.clone();
+        env.extend(case.request.env.clone());
+        env.insert("PWD".into(), case.cwd.clone());
+        let sandbox = case.local.sandbox.as_ref().map(|settings| self.sandbox(settings));
+        let job = Job {
+            program: program.clone(),
+            args: args.to_vec(),
+            cwd: case.cwd.clone(),
+            env,
+            sandbox,
+        };
+        let agent = agent_key(case.request.agent_id.as_deref()).to_owned();
+        let entries = grounds.remember.then(|| case.entries_to_remember()).flatten();
+        Ok(Permit {
+            job,
+            rule: grounds.rule,
+            grant: entries.map(|entries| Grant { agent, entries }),
+        })
+    }
+
+    fn sandbox(&self, settings: &SandboxSettings) -> Sandbox {
+        let expand = |paths: &[String]| {
+            paths.iter().map(|path| self.machine.expand_home(path).into()).collect()
+        };
+        let folders = [self.home.config_dir(), self.home.state_dir()];
+        // A file in the home may be a link to somewhere else.
+        let entries =
+            folders.iter().flat_map(|folder| folder.read_dir().into_iter().flatten().flatten());
+        let links = entries.map(|entry| entry.path()).filter(|path| path.is_symlink());
+        let credentials = std::env::var_os("CREDENTIALS_DIRECTORY").map(PathBuf::from);
+        Sandbox {
+            read: expand(&settings.read),
+            write: expand(&settings.write),
+            hidden: folders.iter().map(PathBuf::from).chain(links).chain(credentials).collect(),
+            tcp: settings.tcp,
+            unix_sockets: settings.unix_sockets,
+        }
+    }
+}
+
+fn check_preconditions(
+    request: &Request,
+    terms: &Terms,
+    local: &LocalPolicy,
+) -> Result<(), Refusal> {
+    if terms.security == Security::Deny {
+        let message = "the approvals document has security=deny; change `security` in the node's exec-approvals.json";
+        return Err(Refusal::new("security=deny", "security=deny", message));
+    }
+    if let Some(name) = request.env.keys().find(|name| environment::is_reserved(name)) {
+        let name = excerpt(name);
+        let message = format!(
+            "environment override rejected: no request may set {name}, which could choose the code that runs; leave it out of `env`"
+        );
+        return Err(Refusal::new("env-rejected", format!("reserved variable {name}"), message));
+    }
+    if request.needs_screen_recording {
+        let message = "PERMISSION_MISSING: screenRecording; commands get no screen access from chela, so use screen.record";
+        return Err(Refusal::new("permission:screenRecording", "needsScreenRecording", message));
+    }
+    match local.sandbox.as_ref().map(|_| Sandbox::check_support()) {
+        Some(Err(cause)) => {
+            let message = format!(
+                "nothing runs, because the sandbox cannot be enforced: {cause}. Fix that, or take [sandbox] out of the node's policy.toml"
+            );
+            Err(Refusal::new("sandbox-unavailable", "sandbox", message))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn missing_program(word: &str, cwd: &str) -> String {
+    let shown = excerpt(word);
+    if is_bare_name(word) {
+        format!(
+            "program not found: {shown} is not on the node's PATH; install it, or give its full path"
+        )
+    } else if Path::new(cwd).join(word).exists() {
+        format!(
+            "program not executable: {shown}; give it execute permission, or name its interpreter first"
+        )
+    } else {
+        format!("program not found: {shown}; check the path on the node")
+    }
+}
+
+/// Reads `text` as each policy file, and matches what it holds, without touching a file. For
+/// fuzzers: it must return soon, whatever the text.
+pub fn exercise(text: &str) {
+    let _ = LocalPolicy::parse("policy.toml".as_ref(), text);
+    if let Ok(document) = files::parse_approvals("exec-approvals.json".as_ref(), text) {
+        for entry in Terms::of(ExecMode::Ask, &document, agent_key(None)).allowlist {
+            pattern::glob_matches(&entry.pattern, "/usr/bin/true", false);
+            pattern::accepts_args(entry.arg_pattern.as_deref().unwrap_or_default(), &["a".into()]);
+        }
     }
 }

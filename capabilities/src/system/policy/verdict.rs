@@ -78,6 +78,11 @@ impl Refusal {
         Self::new("security=deny", "exec=off", message)
     }
 
+    pub(super) fn unreadable(error: &super::PolicyError) -> Self {
+        let message = format!("nothing runs until the node's owner repairs its policy: {error}");
+        Self::new("policy-unreadable", "unreadable policy", message)
+    }
+
     /// Whether an operator's approval would let the command run.
     pub fn is_approvable(&self) -> bool {
         self.reason == Self::APPROVAL_REQUIRED
@@ -94,4 +99,10 @@ impl From<Refusal> for CommandError {
 pub(crate) fn excerpt(text: &str) -> String {
     let end = text.floor_char_boundary(200);
     format!("{}{}", printable(&text[..end]), if end < text.len() { "..." } else { "" })
+}
+
+/// `text` as one word of a command that a message suggests.
+pub(super) fn shell_word(text: &str) -> String {
+    let is_plain = text.chars().all(|c| c.is_alphanumeric() || "/._-+".contains(c));
+    if is_plain { text.into() } else { crate::system::shell::quote(text) }
 }

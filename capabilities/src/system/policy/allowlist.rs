@@ -1,0 +1,203 @@
+//! Matches a command against the allowlist, and works out what an allow-always adds to it.
+
+use chela_protocol::commands::approvals::{AllowlistEntry, RuleSource};
+use chela_protocol::commands::system::RulePattern;
+use sha2::{Digest, Sha256};
+
+use super::case::Case;
+use super::files::sha256_hex;
+use super::{excerpt, pattern, shell_word};
+use crate::system::environment;
+use crate::system::machine::file_name;
+use crate::system::shell::{Kind, Step, Understood};
+
+/// OpenClaw's digest of a cwd and arguments.
+const EXACT_ARGS: &str = "sha256:cwd-argv:v1:";
+/// chela's digest, which also covers the name that the program is called by, and script contents.
+const EXACT_ARGS_AND_FILES: &str = "sha256:cwd-argv-files:v1:";
+/// Says that the whole command line was approved. Gateways look for it before they prompt.
+const MARKER: &str = "=node-command:";
+/// Older releases of OpenClaw grant a whole command line by this.
+const EXACT_TEXT: &str = "=command:";
+
+pub struct Hit<'a> {
+    pub rule: String,
+    pub argv: &'a [String],
+}
+
+pub struct Miss {
+    pub why: String,
+    /// What the owner can do so that it is no miss.
+    pub remedy: Option<String>,
+}
+
+/// Whether an allow-always made the entry, as opposed to someone writing it.
+pub fn is_remembered(entry: &AllowlistEntry) -> bool {
+    entry.source.is_some()
+        || entry.pattern.starts_with('=')
+        || entry.arg_pattern.as_ref().is_some_and(|args| args.starts_with("sha256:"))
+}
+
+impl Case<'_> {
+    pub fn match_allowlist(&self, skill_bins: &[String]) -> Result<Hit<'_>, Miss> {
+        if self.has_entry(&self.text_digest(EXACT_TEXT), None)
+            && self.unlisted_variable(&[]).is_none()
+            && self.scripts().files.is_empty()
+            && !self.scripts().is_open_ended
+            && let Some(argv) = self.argv_as_given()
+        {
+            return Ok(Hit { rule: "allow-always of the exact text".into(), argv });
+        }
+        let understood = self.understood().as_ref().map_err(|unclear| Miss {
+            why: format!("the allowlist cannot cover this command, because {}", unclear.0),
+            remedy: None,
+        })?;
+        let mut rules = Vec::new();
+        for step in &understood.steps {
+            let rule = self.rule_for(step, skill_bins).ok_or_else(|| self.unlisted(step))?;
+            if !rules.contains(&rule) {
+                rules.push(rule);
+            }
+        }
+        if let Some(name) = self.unlisted_variable(&understood.env) {
+            let remedy = (!environment::is_reserved(name))
+                .then(|| "add it to `allow_env` in policy.toml".into());
+            return Err(Miss {
+                why: format!("the variable {} is not in `allow_env`", excerpt(name)),
+                remedy,
+            });
+        }
+        let rules =
+            if rules.is_empty() { "(no program needs a rule)".into() } else { rules.join(", ") };
+        Ok(Hit { rule: format!("allowlist {rules}"), argv: &understood.argv })
+    }
+
+    fn rule_for(&self, step: &Step, skill_bins: &[String]) -> Option<String> {
+        let written =
+            self.terms.allowlist.iter().filter(|entry| !is_remembered(entry)).find(|entry| {
+                pattern::allows(entry.pattern.trim(), &step.program, self.machine)
+                    && entry
+                        .arg_pattern
+                        .as_ref()
+                        .is_none_or(|args| pattern::accepts_args(args, &step.args))
+            });
+        if let Some(entry) = written {
+            return Some(entry.pattern.clone());
+        }
+        if self.is_granted(step) {
+            return Some(format!("{} (allow-always)", step.program.real));
+        }
+        let name = step.program.name();
+        let is_skill = self.terms.auto_allow_skills
+            && skill_bins.iter().any(|bin| bin == name)
+            && !Kind::of(name).runs_anything()
+            && self
+                .machine
+                .resolve(name, &step.cwd)
+                .is_some_and(|found| found.path == step.program.path);
+        is_skill.then(|| format!("{name} (autoAllowSkills)"))
+    }
+
+    fn is_granted(&self, step: &Step) -> bool {
+        self.terms.allowlist.iter().any(|entry| is_remembered(entry) && entry.pattern == step.program.real)
+            && !self.scripts().is_open_ended
+            && self.has_entry(&step.program.real, Some(&self.args_digest(step)))
+            // Some programs take commands from their input, so that must be what was approved.
+            && (!step.has_input || self.has_entry(&self.text_digest(MARKER), None))
+    }
+
+    fn has_entry(&self, pattern: &str, args: Option<&str>) -> bool {
+        self.terms
+            .allowlist
+            .iter()
+            .any(|entry| entry.pattern == pattern && entry.arg_pattern.as_deref() == args)
+    }
+
+    fn unlisted(&self, step: &Step) -> Miss {
+        let path = excerpt(&step.program.path);
+        let is_named = |entry: &&AllowlistEntry| {
+            !is_remembered(entry)
+                && pattern::allows(entry.pattern.trim(), &step.program, self.machine)
+        };
+        let how =
+            if self.terms.allowlist.iter().any(is_named) { " with these arguments" } else { "" };
+        let args = if Kind::of(step.program.name()).runs_anything() { " --args REGEX" } else { "" };
+        Miss {
+            why: format!("{path} is not on the allowlist{how}"),
+            remedy: Some(format!(
+                "run `chela policy allow {}{args}` on the node",
+                shell_word(&path)
+            )),
+        }
+    }
+
+    /// A variable can turn an allowed program into any other, so each needs the owner's leave.
+    fn unlisted_variable<'a>(&'a self, inline: &'a [(String, String)]) -> Option<&'a String> {
+        let all = self.request.env.iter().chain(inline.iter().map(|(name, value)| (name, value)));
+        let mut unlisted = all.filter(|(name, value)| !environment::is_cosmetic(name, value));
+        unlisted.find(|(name, _)| !self.local.allow_env.contains(name)).map(|(name, _)| name)
+    }
+
+    /// The entries that would make exactly this command a hit. `None` when there are no such.
+    pub fn coverage(&self) -> Option<Vec<RulePattern>> {
+        let Understood { steps, env, .. } = self.understood().as_ref().ok()?;
+        let is_fixed = self.unlisted_variable(env).is_none() && !self.scripts().is_open_ended;
+        let entry = |step: &Step| RulePattern {
+            pattern: step.program.real.clone(),
+            arg_pattern: Some(self.args_digest(step)),
+            source: None,
+        };
+        (is_fixed && !steps.is_empty()).then(|| steps.iter().map(entry).collect())
+    }
+
+    /// What an allow-always stores.
+    pub fn entries_to_remember(&self) -> Option<Vec<AllowlistEntry>> {
+        let marker =
+            RulePattern { pattern: self.text_digest(MARKER), arg_pattern: None, source: None };
+        let entry = |RulePattern { pattern, arg_pattern, .. }| AllowlistEntry {
+            pattern,
+            arg_pattern,
+            source: Some(RuleSource::AllowAlways),
+            last_used_at: Some(chela_host::clock::now_ms().into()),
+            ..AllowlistEntry::default()
+        };
+        Some(self.coverage()?.into_iter().chain([marker]).map(entry).collect())
+    }
+
+    fn text_digest(&self, prefix: &str) -> String {
+        format!("{prefix}{}", &sha256_hex(self.text.trim())[..16])
+    }
+
+    fn args_digest(&self, step: &Step) -> String {
+        let plain = cwd_and_args_digest(&step.cwd, &step.args);
+        let files = &self.scripts().files;
+        if files.is_empty() && step.program.name() == file_name(&step.program.real) {
+            return format!("{EXACT_ARGS}{plain}");
+        }
+        let files = files.iter().flat_map(|file| [file.path.clone(), file.sha256.clone()]);
+        let covered = Vec::from_iter([step.program.path.clone()].into_iter().chain(files));
+        format!("{EXACT_ARGS_AND_FILES}{}", cwd_and_args_digest(&plain, &covered))
+    }
+}
+
+pub(super) fn cwd_and_args_digest(cwd: &str, args: &[String]) -> String {
+    let mut digest = Sha256::new();
+    digest.update(format!("{}\0{cwd}\0{}\0", cwd.len(), args.len()));
+    for arg in args {
+        digest.update(format!("{}\0{arg}\0", arg.len()));
+    }
+    hex::encode(digest.finalize())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_digest_is_the_one_that_openclaw_stores() {
+        assert_eq!(
+            cwd_and_args_digest("/usr", &["-s".into()]),
+            "8938219a0a65009fb953df615502433f05581f9a4c556eb009db40d1e8be57da"
+        );
+    }
+}

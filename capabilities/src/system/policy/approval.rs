@@ -1,0 +1,80 @@
+//! Says what an approval covers, and checks that a run is just that.
+
+use chela_protocol::commands::system::{FileOperand, RunPlan};
+
+use super::allowlist::cwd_and_args_digest;
+use super::case::Case;
+use super::{Refusal, excerpt};
+use crate::system::shell;
+
+/// From this protocol version on, an approval comes with its plan, and `prepare` is told the env.
+const PLANS_SINCE: u32 = 4;
+/// Stands for a path when there is an env to cover, and no script.
+const NO_SCRIPT: &str = "(environment)";
+
+impl Case<'_> {
+    pub fn plan(&self) -> RunPlan {
+        RunPlan {
+            argv: self.request.argv.clone(),
+            cwd: Some(self.cwd.clone()),
+            command_text: self.text.clone(),
+            command_preview: shell::payload(&self.request.argv).map(|text| text.trim().to_owned()),
+            agent_id: self.request.agent_id.clone(),
+            session_key: self.request.session_key.clone(),
+            mutable_file_operand: self.operand(),
+            policy_snapshot: Some(self.terms.snapshot()),
+        }
+    }
+
+    /// Gateways keep one file digest in a plan, and drop keys of our own. So for several files, or
+    /// with an env, that digest is taken over them all.
+    fn operand(&self) -> Option<FileOperand> {
+        let files = &self.scripts().files;
+        let env = self.request.env.iter().filter(|_| self.request.protocol >= PLANS_SINCE);
+        let env = Vec::from_iter(env.map(|(name, value)| format!("{name}={value}")));
+        let sha256 = match (&files[..], &env[..]) {
+            ([], []) => return None,
+            ([only], []) => only.sha256.clone(),
+            _ => {
+                let files = files.iter().flat_map(|file| [file.path.clone(), file.sha256.clone()]);
+                cwd_and_args_digest(&cwd_and_args_digest("", &env), &Vec::from_iter(files))
+            }
+        };
+        let path = files.first().map_or(NO_SCRIPT, |file| &file.path);
+        let name = crate::system::machine::file_name(path);
+        let argv_index = self.request.argv.iter().rposition(|arg| arg.contains(name)).unwrap_or(0);
+        Some(FileOperand { argv_index, path: path.into(), sha256 })
+    }
+
+    /// Whether the approval that the request claims counts. One for something else is a refusal.
+    pub fn approval_counts(&self) -> Result<bool, Refusal> {
+        let request = self.request;
+        let Some(plan) = &request.plan else { return Ok(request.protocol < PLANS_SINCE) };
+        let covered =
+            |operand: Option<FileOperand>| operand.map(|operand| (operand.path, operand.sha256));
+        let drift = if plan.argv != request.argv || plan.command_text.trim() != self.text.trim() {
+            "approval is for another command".into()
+        } else if plan.agent_id != request.agent_id || plan.session_key != request.session_key {
+            "approval is for another agent or session".into()
+        } else if plan.cwd.as_ref().map_or(request.cwd.is_some(), |cwd| *cwd != self.cwd) {
+            "approval cwd changed before execution".into()
+        } else if covered(plan.mutable_file_operand.clone()) != covered(self.operand()) {
+            match plan.mutable_file_operand.clone().or_else(|| self.operand()) {
+                Some(FileOperand { path, .. }) if path != NO_SCRIPT => format!(
+                    "approval script operand changed before execution: {}, another script or the env is not what was approved",
+                    excerpt(&path)
+                ),
+                _ => "approval env changed before execution".into(),
+            }
+        } else if plan.policy_snapshot.as_ref().is_some_and(|then| !self.terms.still_match(then)) {
+            "exec approval policy changed".into()
+        } else {
+            return Ok(true);
+        };
+        Err(Refusal::new(
+            "approval-mismatch",
+            "approval mismatch",
+            format!("{drift}; request approval again"),
+        ))
+    }
+}

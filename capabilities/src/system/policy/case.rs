@@ -1,0 +1,164 @@
+//! One request under one reading of the policy files, and the verdict on it.
+
+use std::cell::OnceCell;
+
+use chela_protocol::commands::approvals::{Ask, Security};
+
+use super::allowlist::Miss;
+use super::local::LocalPolicy;
+use super::request::{Answer, Request};
+use super::scripts::Scripts;
+use super::survey::Survey;
+use super::terms::Terms;
+use super::{Refusal, deny};
+use crate::system::ExecMode;
+use crate::system::machine::Machine;
+use crate::system::shell::{self, Unclear, Understood};
+
+pub struct Case<'a> {
+    pub mode: ExecMode,
+    pub request: &'a Request,
+    pub local: &'a LocalPolicy,
+    pub terms: Terms<'a>,
+    pub machine: &'a Machine,
+    /// The real path of the request's cwd.
+    pub cwd: String,
+    /// The command as gateways write it.
+    pub text: String,
+    pub analysis: Analysis,
+}
+
+/// Each part is worked out when first needed: `full` without deny rules needs none but the first.
+#[derive(Default)]
+pub struct Analysis {
+    argv_as_given: OnceCell<Option<Vec<String>>>,
+    understood: OnceCell<Result<Understood, Unclear>>,
+    survey: OnceCell<Survey>,
+    scripts: OnceCell<Scripts>,
+}
+
+/// Why a command may run, and in what form.
+pub struct Grounds<'a> {
+    pub rule: String,
+    /// `None` runs the command as it was given.
+    pub checked_argv: Option<&'a [String]>,
+    pub remember: bool,
+}
+
+impl Case<'_> {
+    /// The request's argv with its program's absolute path, if there is such a program.
+    pub fn argv_as_given(&self) -> Option<&[String]> {
+        let resolve = || {
+            let (word, args) = self.request.argv.split_first()?;
+            Some([&[self.machine.resolve(word, &self.cwd)?.path][..], args].concat())
+        };
+        self.analysis.argv_as_given.get_or_init(resolve).as_deref()
+    }
+
+    pub fn understood(&self) -> &Result<Understood, Unclear> {
+        self.analysis
+            .understood
+            .get_or_init(|| shell::understand(&self.request.argv, &self.cwd, self.machine))
+    }
+
+    fn survey(&self) -> &Survey {
+        self.analysis
+            .survey
+            .get_or_init(|| Survey::take(&self.request.argv, &self.cwd, self.machine))
+    }
+
+    pub fn scripts(&self) -> &Scripts {
+        self.analysis.scripts.get_or_init(|| Scripts::of(self.survey(), self.machine))
+    }
+
+    pub fn check_deny_rules(&self) -> Result<(), Refusal> {
+        if self.local.deny.is_empty() {
+            Ok(())
+        } else {
+            deny::check(&self.local.deny, self.survey(), self.machine)
+        }
+    }
+
+    /// Weighs the allowlist and the operator's answer.
+    pub fn grounds(&self, skill_bins: &[String]) -> Result<Grounds<'_>, Refusal> {
+        let answer = self.request.answer;
+        let is_locked = self.mode == ExecMode::Locked;
+        let claims_approval = matches!(answer, Answer::AllowOnce | Answer::AllowAlways);
+        let is_approved = claims_approval && !is_locked && self.approval_counts()?;
+        let (security, ask) = match answer {
+            Answer::Denied => {
+                let message = "an operator denied the command; ask again if that was a mistake";
+                return Err(Refusal::new("approval-denied", "operator", message));
+            }
+            Answer::Unanswered if !is_locked => (self.terms.ask_fallback, Ask::Off),
+            _ => (self.terms.security, self.terms.ask),
+        };
+        let standing = match security {
+            Security::Full => {
+                Ok(Grounds { rule: "exec=full".into(), checked_argv: None, remember: false })
+            }
+            Security::Allowlist => self.match_allowlist(skill_bins).map(|hit| Grounds {
+                rule: hit.rule,
+                checked_argv: Some(hit.argv),
+                remember: false,
+            }),
+            Security::Deny => {
+                let message = "no operator answered, and askFallback is deny; ask again, or change \
+                               askFallback in the node's exec-approvals.json";
+                return Err(Refusal::new("ask-fallback", "askFallback=deny", message));
+            }
+        };
+        match standing {
+            Ok(grounds) if ask != Ask::Always => Ok(grounds),
+            _ if is_approved => Ok(self.approved(standing.ok())),
+            Ok(_) => {
+                let why = "the approvals document has ask=always".into();
+                let remedy = Some("change `ask` in the node's exec-approvals.json".into());
+                Err(self.refuse("ask=always", Miss { why, remedy }, ask))
+            }
+            Err(miss) => {
+                let skills_may_help = self.terms.auto_allow_skills && self.understood().is_ok();
+                Err(Refusal { skills_may_help, ..self.refuse("allowlist miss", miss, ask) })
+            }
+        }
+    }
+
+    fn approved<'a>(&self, standing: Option<Grounds<'a>>) -> Grounds<'a> {
+        let for_always = self.request.answer == Answer::AllowAlways;
+        let remember = for_always && self.terms.ask != Ask::Always && self.coverage().is_some();
+        let rule = match (for_always, remember) {
+            (false, _) => "approved: allow-once",
+            (true, true) => "approved: allow-always, added to the allowlist",
+            (true, false) => "approved: allow-always, counted once",
+        };
+        Grounds {
+            rule: rule.into(),
+            checked_argv: standing.and_then(|grounds| grounds.checked_argv),
+            remember,
+        }
+    }
+
+    fn refuse(&self, rule: &str, Miss { why, remedy }: Miss, ask: Ask) -> Refusal {
+        let mode = self.mode;
+        let (reason, heading, way_out) = match (mode, ask, self.request.answer) {
+            (ExecMode::Locked, ..) => (
+                "allowlist-miss",
+                "allowlist miss",
+                "Approvals count for nothing on this node: start it with `--exec ask`",
+            ),
+            (_, Ask::Off, _) => ("allowlist-miss", "allowlist miss", "Have an operator approve it"),
+            (_, _, Answer::AllowOnce | Answer::AllowAlways) => (
+                Refusal::APPROVAL_REQUIRED,
+                "approval required",
+                "An approval without its systemRunPlan does not count: send the plan from system.run.prepare",
+            ),
+            _ => (Refusal::APPROVAL_REQUIRED, "approval required", "Have an operator approve it"),
+        };
+        let remedy = remedy.map(|remedy| format!(", or {remedy}")).unwrap_or_default();
+        Refusal::new(
+            reason,
+            format!("{rule} (exec={mode})"),
+            format!("{heading}: {why} (exec={mode}). {way_out}{remedy}"),
+        )
+    }
+}

@@ -1,0 +1,294 @@
+//! The owner's edits, and what allow-always adds.
+
+use chela_host::files::{self, FileLock};
+use chela_host::{Home, settings};
+use chela_protocol::commands::approvals::{AllowlistEntry, ApprovalsDocument};
+use toml_edit::{ArrayOfTables, DocumentMut, Item, Table, TableLike, value};
+
+use super::allowlist::is_remembered;
+use super::files::VERSION;
+use super::local::{DenyRule, LocalPolicy, args_flaw, program_flaw};
+use super::{Grant, Policy, PolicyError, PolicyFiles, pattern};
+use crate::system::machine::file_name;
+use crate::system::shell::Kind;
+
+/// A change that has been checked and not yet saved, so that it can be audited first. No other
+/// edit can start while it is held.
+#[must_use]
+pub struct Edit {
+    /// What changes, in a line.
+    pub summary: String,
+    pub warning: Option<String>,
+    files: PolicyFiles,
+    lock: FileLock,
+    content: Content,
+}
+
+enum Content {
+    Approvals(ApprovalsDocument),
+    Local(String),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum RuleKind {
+    Allow,
+    Deny,
+}
+
+/// Which rules to remove. What is left open matches any.
+#[derive(Debug, Clone)]
+pub struct Removal {
+    /// A rule's program pattern, or an allowlist entry's id.
+    pub pattern: String,
+    pub args: Option<String>,
+    pub agent: Option<String>,
+    pub kind: Option<RuleKind>,
+}
+
+impl Edit {
+    pub fn save(self) -> Result<(), PolicyError> {
+        match self.content {
+            Content::Approvals(document) => {
+                self.files.write_approvals(&self.lock, document).map(drop)
+            }
+            Content::Local(text) => Ok(files::write_private(&self.files.local, text.as_bytes())?),
+        }
+    }
+}
+
+impl PolicyFiles {
+    /// `None` means that the entry is there already.
+    pub fn allow(
+        &self,
+        agent: &str,
+        program: &str,
+        args: Option<&str>,
+    ) -> Result<Option<Edit>, PolicyError> {
+        if let Some(flaw) = program_flaw(program).or_else(|| args_flaw(args?)) {
+            return Err(PolicyError::Rejected(flaw));
+        }
+        let lock = self.lock()?;
+        let mut document = self.read_approvals()?.document;
+        let entry = AllowlistEntry {
+            pattern: program.into(),
+            arg_pattern: args.map(String::from),
+            ..Default::default()
+        };
+        let summary = format!("allow {}", describe(agent, &entry));
+        let is_wide =
+            pattern::is_catch_all(program) || Kind::of(file_name(program)).runs_anything();
+        let warning = (is_wide && args.is_none())
+            .then(|| format!("{program} can run any other program, so this allows everything; narrow it with --args"));
+        let edit =
+            |document| Edit { warning, ..self.edit(summary, lock, Content::Approvals(document)) };
+        Ok((add_entries(&mut document, agent, [entry]) > 0).then(|| edit(document)))
+    }
+
+    /// `None` means that the rule is there already.
+    pub fn deny(&self, rule: &DenyRule) -> Result<Option<Edit>, PolicyError> {
+        if let Some(flaw) = rule.flaw() {
+            return Err(PolicyError::Rejected(flaw));
+        }
+        let lock = self.lock()?;
+        let (policy, mut file) = self.open_local()?;
+        if policy.deny.iter().any(|old| old.program == rule.program && old.args == rule.args) {
+            return Ok(None);
+        }
+        let mut table = Table::new();
+        for (key, text) in [
+            ("program", Some(&rule.program)),
+            ("args", rule.args.as_ref()),
+            ("reason", rule.reason.as_ref()),
+        ] {
+            table.extend(text.map(|text| (key, value(text))));
+        }
+        match file.entry("deny").or_insert(Item::ArrayOfTables(ArrayOfTables::new())) {
+            Item::ArrayOfTables(tables) => tables.push(table),
+            inline => inline
+                .as_array_mut()
+                .into_iter()
+                .for_each(|rules| rules.push(table.clone().into_inline_table())),
+        }
+        Ok(Some(self.edit(format!("deny {rule}"), lock, self.checked(&file)?)))
+    }
+
+    pub fn remove(&self, removal: &Removal) -> Result<Edit, PolicyError> {
+        let lock = self.lock()?;
+        let wants = |kind| removal.kind.is_none_or(|wanted| wanted == kind);
+        let allowed = wants(RuleKind::Allow).then(|| self.without_entries(removal)).transpose()?;
+        let denied = (wants(RuleKind::Deny) && removal.agent.is_none())
+            .then(|| self.without_deny_rules(removal))
+            .transpose()?;
+        let pattern = &removal.pattern;
+        match (allowed.flatten(), denied.flatten()) {
+            (Some((summary, content)), None) | (None, Some((summary, content))) => {
+                Ok(self.edit(format!("remove {summary}"), lock, content))
+            }
+            (None, None) => Err(PolicyError::Rejected(format!(
+                "no rule matches `{pattern}`; `chela policy show` lists them"
+            ))),
+            _ => Err(PolicyError::Rejected(format!(
+                "`{pattern}` is both allowed and denied; say which to remove, with --allow or --deny"
+            ))),
+        }
+    }
+
+    fn without_entries(&self, removal: &Removal) -> Result<Option<(String, Content)>, PolicyError> {
+        let mut document = self.read_approvals()?.document;
+        let mut removed = Vec::new();
+        let agents = document.agents.iter_mut().flatten();
+        for (agent, own) in
+            agents.filter(|(id, _)| removal.agent.as_ref().is_none_or(|agent| agent == *id))
+        {
+            let is_meant = |entry: &mut AllowlistEntry| {
+                entry.id.as_ref() == Some(&removal.pattern)
+                    || removal.names(&entry.pattern, entry.arg_pattern.as_deref())
+            };
+            for list in &mut own.allowlist {
+                removed.extend(
+                    list.extract_if(.., is_meant)
+                        .map(|entry| format!("allow {}", describe(agent, &entry))),
+                );
+            }
+        }
+        Ok((!removed.is_empty()).then(|| (removed.join("; "), Content::Approvals(document))))
+    }
+
+    fn without_deny_rules(
+        &self,
+        removal: &Removal,
+    ) -> Result<Option<(String, Content)>, PolicyError> {
+        let (policy, mut file) = self.open_local()?;
+        let removed =
+            policy.deny.iter().filter(|rule| removal.names(&rule.program, rule.args.as_deref()));
+        let removed = Vec::from_iter(removed.map(|rule| format!("deny {rule}")));
+        let is_meant = |rule: &dyn TableLike| {
+            let text = |key| rule.get(key).and_then(Item::as_str);
+            removal.names(text("program").unwrap_or_default(), text("args"))
+        };
+        // The comments above a table belong to it, and may be about much more than that rule.
+        let mut comments = String::new();
+        match file.get_mut("deny") {
+            Some(Item::ArrayOfTables(tables)) => {
+                for table in tables.iter_mut() {
+                    let above = table
+                        .decor()
+                        .prefix()
+                        .and_then(|above| above.as_str())
+                        .unwrap_or("\n")
+                        .to_owned();
+                    if !is_meant(table) {
+                        table.decor_mut().set_prefix(std::mem::take(&mut comments) + &above);
+                    } else if above.contains('#') {
+                        comments.push_str(&above);
+                    }
+                }
+                tables.retain(|table| !is_meant(table));
+            }
+            Some(Item::Value(toml_edit::Value::Array(rules))) => {
+                rules.retain(|rule| !rule.as_inline_table().is_some_and(|rule| is_meant(rule)));
+            }
+            _ => {}
+        }
+        file.set_trailing(comments + file.trailing().as_str().unwrap_or_default());
+        Ok(if removed.is_empty() { None } else { Some((removed.join("; "), self.checked(&file)?)) })
+    }
+
+    fn open_local(&self) -> Result<(LocalPolicy, DocumentMut), PolicyError> {
+        let text =
+            settings::read_text(&self.local)?.unwrap_or_else(|| format!("version = {VERSION}\n"));
+        let policy = LocalPolicy::parse(&self.local, &text)?;
+        let invalid = |error: toml_edit::TomlError| PolicyError::Invalid {
+            path: self.local.clone(),
+            problem: error.message().into(),
+        };
+        Ok((policy, text.parse().map_err(invalid)?))
+    }
+
+    fn checked(&self, file: &DocumentMut) -> Result<Content, PolicyError> {
+        let text = file.to_string();
+        LocalPolicy::parse(&self.local, &text)?;
+        Ok(Content::Local(text))
+    }
+
+    fn edit(&self, summary: String, lock: FileLock, content: Content) -> Edit {
+        Edit { summary, warning: None, files: self.clone(), lock, content }
+    }
+}
+
+impl Removal {
+    fn names(&self, program: &str, args: Option<&str>) -> bool {
+        self.pattern == program && self.args.as_deref().is_none_or(|wanted| Some(wanted) == args)
+    }
+}
+
+impl Policy {
+    pub(crate) fn remember(&self, Grant { agent, entries }: Grant) -> Result<(), PolicyError> {
+        let lock = self.files.lock()?;
+        let mut document = self.files.read_approvals()?.document;
+        if add_entries(&mut document, &agent, entries) > 0 {
+            self.files.write_approvals(&lock, document)?;
+        }
+        Ok(())
+    }
+}
+
+/// Takes over another node host's document, and gives the number of allowlist entries added.
+/// If the home has a document already, that keeps its settings and only gains entries.
+pub fn import_approvals(
+    home: &Home,
+    mut document: ApprovalsDocument,
+) -> Result<usize, PolicyError> {
+    let files = PolicyFiles::of(home);
+    let lock = files.lock()?;
+    let stored = files.read_approvals()?;
+    let agents = document.agents.iter_mut().flatten();
+    let lists =
+        Vec::from_iter(agents.filter_map(|(id, own)| Some((id.clone(), own.allowlist.take()?))));
+    let mut merged = if stored.exists {
+        stored.document
+    } else {
+        ApprovalsDocument { socket: None, ..document }
+    };
+    let added =
+        lists.into_iter().map(|(agent, entries)| add_entries(&mut merged, &agent, entries)).sum();
+    files.write_approvals(&lock, merged)?;
+    Ok(added)
+}
+
+/// Gives the number of entries that were new.
+fn add_entries(
+    document: &mut ApprovalsDocument,
+    agent: &str,
+    entries: impl IntoIterator<Item = AllowlistEntry>,
+) -> usize {
+    let list = document
+        .agents
+        .get_or_insert_default()
+        .entry(agent.into())
+        .or_default()
+        .allowlist
+        .get_or_insert_default();
+    let before = list.len();
+    for new in entries {
+        let is_same = |old: &AllowlistEntry| {
+            (&old.pattern, &old.arg_pattern, old.source)
+                == (&new.pattern, &new.arg_pattern, new.source)
+        };
+        if !list.iter().any(is_same) {
+            list.push(new);
+        }
+    }
+    list.len() - before
+}
+
+fn describe(agent: &str, entry: &AllowlistEntry) -> String {
+    let args = match &entry.arg_pattern {
+        _ if is_remembered(entry) => " (from allow-always)".into(),
+        Some(args) => format!(" with arguments matching {args}"),
+        None => String::new(),
+    };
+    let agent =
+        if agent == super::EVERY_AGENT { "every agent".into() } else { format!("agent {agent}") };
+    format!("{}{args} for {agent}", entry.pattern)
+}

@@ -1,0 +1,131 @@
+//! policy.toml: what only the owner sets, and no gateway can read or change.
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+
+use chela_host::settings;
+use serde::{Deserialize, Serialize};
+
+use super::files::{PolicyError, check_version};
+use super::pattern;
+use crate::system::environment;
+use crate::system::machine::is_bare_name;
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all(serialize = "camelCase"))]
+pub struct LocalPolicy {
+    #[serde(skip_serializing)]
+    version: Option<u32>,
+    /// The variables that a request may set for an allowlisted program.
+    pub allow_env: Vec<String>,
+    pub deny: Vec<DenyRule>,
+    pub sandbox: Option<SandboxSettings>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct DenyRule {
+    /// A glob on the program's name or, with a slash, on its path.
+    pub program: String,
+    /// A regular expression that is sought in the arguments, joined by spaces.
+    pub args: Option<String>,
+    /// Shown to whoever is refused.
+    pub reason: Option<String>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all(serialize = "camelCase"))]
+pub struct SandboxSettings {
+    pub read: Vec<String>,
+    pub write: Vec<String>,
+    pub tcp: bool,
+    pub unix_sockets: bool,
+}
+
+impl LocalPolicy {
+    /// A rule that could never match is an error, since its owner believes that it protects them.
+    pub fn parse(path: &Path, text: &str) -> Result<Self, PolicyError> {
+        check_version(path, settings::parse_toml(path, text)?)?;
+        let policy: Self = settings::parse_toml(path, text)?;
+        match policy.flaw() {
+            Some(problem) => Err(PolicyError::Invalid { path: path.into(), problem }),
+            None => Ok(policy),
+        }
+    }
+
+    fn flaw(&self) -> Option<String> {
+        let in_rule = |rule: &DenyRule| Some(format!("deny rule `{rule}`: {}", rule.flaw()?));
+        let is_unusable =
+            |name: &&String| !environment::is_valid_name(name) || environment::is_reserved(name);
+        let mut paths =
+            self.sandbox.iter().flat_map(|sandbox| sandbox.read.iter().chain(&sandbox.write));
+        self.deny
+            .iter()
+            .find_map(in_rule)
+            .or_else(|| {
+                let name = self.allow_env.iter().find(is_unusable)?;
+                Some(format!("allow_env has `{name}`, which no request may set; take it out"))
+            })
+            .or_else(|| {
+                let path = paths.find(|path| !is_rooted(path))?;
+                Some(format!("the sandbox path `{path}` must be absolute, or start with ~/"))
+            })
+    }
+}
+
+impl DenyRule {
+    pub(super) fn flaw(&self) -> Option<String> {
+        program_flaw(&self.program).or_else(|| args_flaw(self.args.as_deref()?))
+    }
+}
+
+impl fmt::Display for DenyRule {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.program)?;
+        self.args.iter().try_for_each(|args| write!(f, " with arguments matching {args}"))
+    }
+}
+
+pub(super) fn program_flaw(program: &str) -> Option<String> {
+    let flaw = if program.is_empty() || program != program.trim() {
+        "the program is empty, or has spaces around it"
+    } else if is_bare_name(program) && program.contains(' ') {
+        "name the program alone, and give its arguments as `args` (--args)"
+    } else if !is_bare_name(program) && !is_rooted(program) && !program.starts_with("**") {
+        "a program's path must be absolute, or start with ~/"
+    } else {
+        return None;
+    };
+    Some(flaw.into())
+}
+
+pub(super) fn args_flaw(args: &str) -> Option<String> {
+    pattern::regex(args).err().map(|error| format!("the argument pattern is not valid: {error}"))
+}
+
+fn is_rooted(path: &str) -> bool {
+    path == "~" || path.starts_with("~/") || PathBuf::from(path).has_root()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn what_would_silently_protect_nothing_is_an_error() {
+        let cases = [
+            ("[[deny]]\nprogramme = 'rm'", "did you mean `program`"),
+            ("[sandbx]", "did you mean `sandbox`"),
+            ("[[deny]]\nprogram = 'rm -rf'", "--args"),
+            ("[[deny]]\nprogram = 'bin/rm'", "absolute"),
+            ("[[deny]]\nprogram = 'rm'\nargs = '(?!x)'", "not valid"),
+            ("[sandbox]\nread = ['data']", "absolute"),
+            ("allow_env = ['LD_PRELOAD']", "no request may set"),
+            ("version = 2\nnew_key = 1", "upgrade chela"),
+        ];
+        for (text, expected) in cases {
+            let error = LocalPolicy::parse("policy.toml".as_ref(), text).unwrap_err().to_string();
+            assert!(error.starts_with("policy.toml") && error.contains(expected), "{error}");
+        }
+    }
+}

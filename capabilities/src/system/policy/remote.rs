@@ -1,0 +1,128 @@
+//! What a gateway may read of the approvals document, and change in it.
+
+use std::collections::BTreeSet;
+
+use chela_protocol::commands::approvals::{
+    ApprovalsDocument, ApprovalsSetParams, ApprovalsSnapshot, Security,
+};
+
+use super::files::{Stored, VERSION};
+use super::terms::{EVERY_AGENT, Terms};
+use super::{Policy, PolicyError, Refusal, excerpt, pattern};
+use crate::CommandError;
+use crate::system::ExecMode;
+
+impl Policy {
+    pub(crate) fn get_approvals(
+        &self,
+        with_defaults: bool,
+    ) -> Result<ApprovalsSnapshot, CommandError> {
+        let stored = self.files.read_approvals().map_err(failure)?;
+        let resolved_defaults = with_defaults.then(|| {
+            let shared = ApprovalsDocument { agents: None, ..stored.document.clone() };
+            Terms::of(self.mode, &shared, EVERY_AGENT).defaults()
+        });
+        Ok(ApprovalsSnapshot { resolved_defaults, ..self.snapshot(stored) })
+    }
+
+    /// Replaces the document. `begin` is told the changes and the rule, and must succeed first.
+    pub(crate) fn set_approvals(
+        &self,
+        ApprovalsSetParams { file, base_hash }: ApprovalsSetParams,
+        begin: impl FnOnce(String, &str) -> Result<(), CommandError>,
+    ) -> Result<ApprovalsSnapshot, CommandError> {
+        let mode = self.mode;
+        let refuse =
+            |message: String| Refusal::new("edit-refused", format!("exec={mode}"), message).into();
+        if !matches!(mode, ExecMode::Ask | ExecMode::Full) {
+            return Err(refuse(format!(
+                "under exec={mode} no gateway may edit the allowlist; run `chela policy allow` on the node, or start it with `--exec ask`"
+            )));
+        }
+        if file.version != VERSION {
+            return Err(CommandError::invalid_request(format!("`file.version` must be {VERSION}")));
+        }
+        let lock = self.files.lock().map_err(failure)?;
+        let old = self.files.read_approvals().map_err(failure)?;
+        let stale = match base_hash.filter(|hash| !hash.is_empty()) {
+            None if old.exists => Some("exec approvals base hash required; reload and retry"),
+            Some(hash) if hash != old.hash => Some("exec approvals changed; reload and retry"),
+            _ => None,
+        };
+        if let Some(why) = stale {
+            return Err(CommandError::invalid_request(why).by_rule("baseHash"));
+        }
+        let (before, after) = (Statement::all(&old.document), Statement::all(&file));
+        if mode == ExecMode::Ask
+            && let Some(opening) =
+                after.difference(&before).find(|statement| statement.allows_everything)
+        {
+            return Err(refuse(format!(
+                "under exec=ask no gateway may set `{}`, which allows everything; the node's owner can start it with `--exec full`",
+                opening.text
+            )));
+        }
+        let added = after.difference(&before).map(|statement| format!("+ {}", statement.text));
+        let removed = before.difference(&after).map(|statement| format!("- {}", statement.text));
+        let changes = Vec::from_iter(added.chain(removed)).join("; ");
+        let changes = if changes.is_empty() { "no rule changes".into() } else { changes };
+        begin(changes, &format!("exec={mode}"))?;
+        Ok(self.snapshot(self.files.write_approvals(&lock, file).map_err(failure)?))
+    }
+
+    fn snapshot(&self, Stored { document, exists, hash }: Stored) -> ApprovalsSnapshot {
+        let path = self.files.approvals.to_string_lossy().into_owned();
+        ApprovalsSnapshot { path, exists, hash, file: document, resolved_defaults: None }
+    }
+}
+
+fn failure(error: PolicyError) -> CommandError {
+    CommandError::unavailable(error.to_string()).by_rule("approvals document")
+}
+
+/// One setting or entry of a document.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Statement {
+    text: String,
+    allows_everything: bool,
+}
+
+impl Statement {
+    fn all(document: &ApprovalsDocument) -> BTreeSet<Self> {
+        let mut all = BTreeSet::new();
+        let mut state = |text, allows_everything| all.insert(Self { text, allows_everything });
+        let defaults = document.defaults.iter().map(|shared| {
+            (
+                "defaults".to_owned(),
+                shared.security,
+                shared.ask,
+                shared.ask_fallback,
+                shared.auto_allow_skills,
+                &None,
+            )
+        });
+        let agents = document.agents.iter().flatten().map(|(id, own)| {
+            let place = format!("agent {}", excerpt(id));
+            (place, own.security, own.ask, own.ask_fallback, own.auto_allow_skills, &own.allowlist)
+        });
+        for (place, security, ask, fallback, skills, allowlist) in defaults.chain(agents) {
+            let settings = [
+                ("security", security.map(|value| value.to_string()), security),
+                ("askFallback", fallback.map(|value| value.to_string()), fallback),
+                ("ask", ask.map(|value| value.to_string()), None),
+                ("autoAllowSkills", skills.map(|value| value.to_string()), None),
+            ];
+            for (name, value, level) in settings {
+                if let Some(value) = value {
+                    state(format!("{place}: {name}={value}"), level == Some(Security::Full));
+                }
+            }
+            for entry in allowlist.iter().flatten() {
+                let args = entry.arg_pattern.as_ref().map(|args| format!(" with {args}"));
+                let text = format!("{place}: allow {}{}", entry.pattern, args.unwrap_or_default());
+                state(text, pattern::is_catch_all(&entry.pattern));
+            }
+        }
+        all
+    }
+}

@@ -1,0 +1,138 @@
+//! The files that a command takes its code from, so that an approval can cover their contents.
+
+use std::collections::BTreeSet;
+use std::io::Read;
+use std::path::Path;
+
+use chela_process::lookup::{change_stamp, open_without_waiting, real_path};
+
+use super::files::sha256_hex;
+use super::survey::{Seen, Survey};
+use crate::system::machine::{Machine, Program};
+use crate::system::shell::Kind;
+
+/// Beyond this, in all, files are told apart by their change stamps.
+const MAX_HASHED_BYTES: u64 = 16 * 1024 * 1024;
+/// Beyond this, arguments are no longer looked up as files.
+const MAX_LOOKUPS: usize = 20_000;
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Script {
+    pub path: String,
+    pub sha256: String,
+}
+
+#[derive(Debug, Default)]
+pub struct Scripts {
+    pub files: Vec<Script>,
+    /// The same command line could run other code next time, with all those files unchanged.
+    pub is_open_ended: bool,
+}
+
+impl Scripts {
+    pub fn of(survey: &Survey, machine: &Machine) -> Self {
+        let mut finder = Finder { survey, paths: BTreeSet::new(), lookups: 0 };
+        let mut is_open_ended = survey.is_partial;
+        let mut reads_code_from_pipe = false;
+        for seen in &survey.commands {
+            let own = seen.programs.iter().filter(|program| is_replaceable(program, machine));
+            finder.paths.extend(own.map(|program| program.real.clone()));
+            let sighting = &seen.sighting;
+            is_open_ended |= sighting.program().is_computed;
+            match seen.kind() {
+                Kind::Shell | Kind::Interpreter if !sighting.has_inline_text => {
+                    if !sighting.args().first().is_some_and(|script| finder.add(&script.text)) {
+                        is_open_ended = true;
+                        reads_code_from_pipe |= sighting.is_piped_into;
+                        finder.add_all(seen);
+                    }
+                }
+                Kind::InputLauncher => is_open_ended = true,
+                Kind::Launcher => {
+                    is_open_ended |= sighting.args().iter().any(|arg| arg.is_computed)
+                }
+                Kind::ScriptReader => {
+                    for pair in sighting.args().windows(2).filter(|pair| pair[0].text == "-f") {
+                        is_open_ended |= !finder.add(&pair[1].text);
+                    }
+                }
+                _ => {}
+            }
+        }
+        // As in `cat setup.sh | sh`.
+        if reads_code_from_pipe {
+            survey.commands.iter().for_each(|seen| finder.add_all(seen));
+        }
+        let mut budget = MAX_HASHED_BYTES;
+        let files = finder
+            .paths
+            .into_iter()
+            .map(|path| Script { sha256: digest(&path, &mut budget), path });
+        Self { files: files.collect(), is_open_ended }
+    }
+}
+
+struct Finder<'a> {
+    survey: &'a Survey,
+    paths: BTreeSet<String>,
+    lookups: usize,
+}
+
+impl Finder<'_> {
+    /// Adds the files that `word` may name, and says whether there is one.
+    fn add(&mut self, word: &str) -> bool {
+        self.lookups += 1;
+        if word.starts_with('-') || self.lookups > MAX_LOOKUPS {
+            return false;
+        }
+        // These lead somewhere else for the agent than for the command.
+        let is_per_process = |path: &Path| {
+            path.starts_with("/dev") && !path.starts_with("/dev/shm") || path.starts_with("/proc")
+        };
+        let files = self.survey.places(word).filter(|path| path.is_file() && !is_per_process(path));
+        let found = Vec::from_iter(files.filter_map(|path| real_path(&path).ok()));
+        self.paths.extend(found.iter().cloned());
+        !found.is_empty()
+    }
+
+    /// Each interpreter has its own options, so any argument may be the script.
+    fn add_all(&mut self, seen: &Seen) {
+        let args = seen.sighting.args().iter().map(|arg| arg.text.as_str());
+        for word in args
+            .chain(seen.sighting.input_files.iter().map(String::as_str))
+            .take(MAX_LOOKUPS - self.lookups.min(MAX_LOOKUPS))
+        {
+            let attached = word.split_once('=').filter(|_| word.starts_with('-'));
+            self.add(attached.map_or(word, |(_, value)| value));
+        }
+    }
+}
+
+/// Any script but the system's own, and any program outside the search path.
+fn is_replaceable(program: &Program, machine: &Machine) -> bool {
+    let is_script = || {
+        let mut start = [0; 2];
+        let read = open_without_waiting(program.real.as_ref())
+            .and_then(|mut file| file.read_exact(&mut start));
+        // A shell runs a file that is no kind of binary as a script, even without `#!`.
+        read.is_ok()
+            && start.iter().all(|byte| byte.is_ascii_graphic() || byte.is_ascii_whitespace())
+            && start != *b"MZ"
+    };
+    !program.is_system() && (!machine.is_installed(program) || is_script())
+}
+
+fn digest(path: &str, budget: &mut u64) -> String {
+    let Ok(facts) = Path::new(path).metadata() else { return sha256_hex("gone") };
+    let mut read = || {
+        *budget = budget.checked_sub(facts.len())?;
+        let mut content = Vec::new();
+        open_without_waiting(path.as_ref())
+            .ok()?
+            .take(facts.len())
+            .read_to_end(&mut content)
+            .ok()?;
+        Some(content)
+    };
+    sha256_hex(read().unwrap_or_else(|| change_stamp(&facts).into_bytes()))
+}
