@@ -23,8 +23,9 @@ async function startDesktop(home) {
   const sound = lab.start(["pulseaudio", "-n", "--daemonize=no", "--exit-idle-time=-1", "--disable-shm", ...modules], env);
   const bus = lab.start(["dbus-daemon", "--session", "--nofork", "--address", env.DBUS_SESSION_BUS_ADDRESS], env);
   await lab.until("the sound server and the bus", () => fs.existsSync(`${home}/pulse/native`) && fs.existsSync(`${home}/bus`));
-  const notices = lab.start(["stdbuf", "-oL", "dunst", "-print", "-startup_notification"], env);
-  await lab.until("dunst", () => notices.log.includes("summary"));
+  const notices = lab.start(["stdbuf", "-oL", "dunst", "-print"], env);
+  const ask = ["dbus-send", "--print-reply", "--dest=org.freedesktop.DBus", "/", "org.freedesktop.DBus.NameHasOwner", "string:org.freedesktop.Notifications"];
+  await lab.until("dunst", async () => (await run(ask, env)).includes("true")).catch(lab.withLogOf(notices));
   // X removes its socket only when it is asked to stop.
   return { env, notices, stop: () => Promise.all([notices, bus, sound, x].map((child) => child.stop("SIGTERM"))) };
 }
@@ -44,7 +45,7 @@ for (const release of lab.RELEASES) {
       const serves = async () => (await lab.approveAll(gateway.operator), gateway.operator.invoke(id, "location.get"));
       await lab.until("a serving node", serves, 120_000, 250).catch(lab.withLogOf(node));
     });
-    after(() => Promise.all([node.stop(), gateway.child.stop(), desktop.stop()]));
+    after(() => Promise.all([node?.stop(), gateway?.child.stop(), desktop?.stop()]));
 
     test("camera list", async () => {
       assert.match(JSON.stringify(await nodes("camera", "list")), /"id":"noise"/);
