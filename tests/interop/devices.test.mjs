@@ -14,8 +14,11 @@ const probe = async (file) => JSON.parse(await run(["ffprobe", "-v", "error", "-
 
 /** A desktop with a screen, a microphone and a notification service, and a picture of noise for a camera. */
 async function startDesktop(home) {
-  const x = lab.start(["Xvfb", "-displayfd", "1", "-screen", "0", "640x480x24", "-nolisten", "tcp", "-noreset"]);
-  const [, number] = await lab.until("Xvfb", () => x.log.match(/^(\d+)\n/m));
+  // Left to choose, Xvfb would see no other server from this network, and take over the socket file of display 0.
+  let number = 700;
+  while (fs.existsSync(`/tmp/.X11-unix/X${number}`) || fs.existsSync(`/tmp/.X${number}-lock`)) number++;
+  const x = lab.start(["Xvfb", `:${number}`, "-displayfd", "1", "-screen", "0", "640x480x24", "-nolisten", "tcp", "-noreset"]);
+  await lab.until("Xvfb", () => x.log.includes(`${number}\n`)).catch(lab.withLogOf(x));
   const env = { HOME: home, XDG_RUNTIME_DIR: home, DISPLAY: `:${number}`, DBUS_SESSION_BUS_ADDRESS: `unix:path=${home}/bus` };
   await run(["xsetroot", "-solid", "#336699"], env);
   await run(["ffmpeg", "-f", "lavfi", "-i", "color=gray:s=1280x720,noise=alls=100", "-frames:v", "1", "-q:v", "2", `${home}/noise.jpg`]);

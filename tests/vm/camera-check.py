@@ -66,7 +66,7 @@ class Camera(unittest.TestCase):
         self.assertEqual((result("snap")["width"], result("snap")["height"]), (1600, 900))
 
     def test_the_id_picks_the_camera(self):
-        self.assert_shows("second", [(255, 0, 0)] * 8)
+        self.assert_shows("second", [(0, 255, 0)] * 8)
 
     def test_each_pixel_format_gives_the_bars(self):
         for name in ["nv12", "rgb", "bgr"]:

@@ -51,7 +51,7 @@ ask list camera.list '{}'
 ask snap camera.snap '{"delayMs": 0}'
 ask output camera.snap '{"deviceId": "/dev/video1"}'
 
-v4l2-ctl -d /dev/video3 -c test_pattern=8 # All red.
+v4l2-ctl -d /dev/video3 -c test_pattern=8 # All green.
 ask second camera.snap "{$small, \"deviceId\": \"/dev/video3\"}"
 ask clip camera.clip '{"durationMs": 2000}'
 
