@@ -150,6 +150,8 @@ async fn unknown_frames_events_and_keys_and_bad_invokes_leave_the_link_up() {
     let error = link.result().await["error"].take();
     assert_eq!(error["code"], "INVALID_REQUEST");
     assert!(text(&error["message"]).contains("`cwd`"), "{error}");
+    link.invoke("big", "d", "system.which", json!({ "bins": ["x".repeat(3 << 20)] })).await;
+    assert_eq!(link.result().await["error"]["code"], "PAYLOAD_TOO_LARGE");
     link.invoke("3", "c", "system.which", json!({ "bins": ["sh"], "addedLater": true })).await;
     assert!(link.result().await["payload"]["bins"]["sh"].is_string());
 }

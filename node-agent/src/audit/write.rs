@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, Read, Seek, SeekFrom, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use chela_host::Home;
@@ -47,7 +47,7 @@ impl AuditLog {
         check_version(&locked.path, head.version, VERSION)?;
         let path = self.folder.join(CURRENT_FILE);
         let mut file = files::open_for_append(&path)?;
-        catch_up(&mut head, &mut file).map_err(FileError::on("read", &path))?;
+        catch_up(&mut head, &mut file, &path).map_err(FileError::on("read", &path))?;
         if head.size >= self.file_bytes {
             drop(file);
             self.rotate(&mut head, &locked)?;
@@ -57,7 +57,7 @@ impl AuditLog {
         let sealed = Entry::seal(record, seq, head.last_hash).map_err(io::Error::from);
         let (line, last_hash) = sealed.map_err(FileError::on("write", &path))?;
         if let Err(cause) = file.write_all(line.as_bytes()) {
-            let _ = file.set_len(head.size);
+            let _ = files::truncate(&path, head.size);
             return Err(FileError::on("write", &path)(cause).into());
         }
         locked.write(&Head {
@@ -88,7 +88,7 @@ impl AuditLog {
 
 /// Makes `head` agree with the file after a crash between their writes. It only ever moves the
 /// head forward, so lines that have gone missing stay visible as a gap.
-fn catch_up(head: &mut Head, file: &mut File) -> io::Result<()> {
+fn catch_up(head: &mut Head, file: &mut File, path: &Path) -> io::Result<()> {
     let size = file.metadata()?.len();
     if size == head.size {
         return Ok(());
@@ -105,7 +105,7 @@ fn catch_up(head: &mut Head, file: &mut File) -> io::Result<()> {
             && line.starts_with(b"{\"v\":")
         {
             // A write that a crash or a full disk cut short. What it was to allow never happened.
-            return file.set_len(head.size);
+            return files::truncate(path, head.size).map_err(|error| error.cause);
         }
         if let Some((entry, true)) =
             Entry::parse(&line).filter(|(entry, _)| entry.seq > head.last_seq)

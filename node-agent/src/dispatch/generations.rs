@@ -95,7 +95,7 @@ impl Generation {
             size += line.len() as u32;
         }
         // A last line without its end was cut short, so its command was never started.
-        file.set_len(size.into()).map_err(FileError::on("mend", path))?;
+        files::truncate(path, size.into())?;
         if size == 0 {
             let header = format!("{HEADER}{VERSION}\n");
             file.write_all(header.as_bytes()).map_err(FileError::on("write", path))?;

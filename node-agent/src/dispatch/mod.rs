@@ -18,7 +18,7 @@ use futures_util::FutureExt;
 use invocation::Invocation;
 use journal::{Journal, Recalled, Ticket};
 pub(crate) use link::Link;
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
@@ -26,6 +26,8 @@ use crate::audit::AuditLog;
 
 /// Invokes under way at once. Commands may set lower bounds of their own.
 const MAX_IN_FLIGHT: u32 = 256;
+/// With the bound above, this bounds the memory that a gateway can tie up.
+const MAX_PARAMS_BYTES: usize = 2 * 1024 * 1024;
 /// Lets the gateway's own timeout come first, so that the caller gets one consistent error.
 const DEADLINE_GRACE: Duration = Duration::from_millis(250);
 /// Stands for no deadline.
@@ -117,11 +119,9 @@ impl Dispatcher {
     /// Starts on an invoke. It waits only when the node is full and the link is backed up too.
     pub async fn accept(self: &Arc<Self>, request: InvokeRequest, link: &Arc<Link>) {
         let invocation = Arc::new(Invocation::new(self.clone(), link.clone(), request));
-        let Ok(slot) = self.slots.clone().try_acquire_owned() else {
-            let why =
-                format!("{MAX_IN_FLIGHT} commands are under way on this node; try again later");
-            let busy = CommandError::new(NodeErrorCode::Busy, why).by_rule("concurrency");
-            return invocation.answer(invocation.logged(Err(busy))).await;
+        let slot = match self.make_room(&invocation.request) {
+            Ok(slot) => slot,
+            Err(refusal) => return invocation.answer(invocation.logged(Err(refusal))).await,
         };
         // Registered before the task starts, because the very next event may be the cancel.
         let cancel = self.state().pairing.child_token();
@@ -133,6 +133,20 @@ impl Dispatcher {
             invocation.answer(outcome).await;
             drop(slot);
         });
+    }
+
+    fn make_room(&self, request: &InvokeRequest) -> Result<OwnedSemaphorePermit, CommandError> {
+        let size = request.params_json.as_ref().map_or(0, String::len);
+        if size > MAX_PARAMS_BYTES {
+            let why =
+                format!("the params take {size} bytes, and a node accepts {MAX_PARAMS_BYTES}");
+            return Err(CommandError::new(NodeErrorCode::PayloadTooLarge, why).by_rule("size"));
+        }
+        self.slots.clone().try_acquire_owned().map_err(|_| {
+            let why =
+                format!("{MAX_IN_FLIGHT} commands are under way on this node; try again later");
+            CommandError::new(NodeErrorCode::Busy, why).by_rule("concurrency")
+        })
     }
 
     async fn settle(&self, invocation: &Arc<Invocation>, cancel: CancellationToken) -> Outcome {

@@ -117,6 +117,11 @@ pub fn open_for_update(path: &Path) -> Result<File, FileError> {
     open_private(path, private_options().write(true))
 }
 
+/// Cuts a file short. Windows does not let a file that is open for appending do that itself.
+pub fn truncate(path: &Path, size: u64) -> Result<(), FileError> {
+    open_for_update(path)?.set_len(size).map_err(FileError::on("mend", path))
+}
+
 fn open_private(path: &Path, options: &mut OpenOptions) -> Result<File, FileError> {
     let folder = folder_of(path);
     // Root also works in a service's home, whose owner could plant a link there.
