@@ -102,7 +102,9 @@ pub(crate) fn start(
         control: control.clone(),
         max_payload: policy.max_payload,
     };
-    let silence = 2 * Duration::from_millis(policy.tick_interval_ms.clamp(100, 60 * 60 * 1000));
+    let tick = Duration::from_millis(policy.tick_interval_ms.clamp(100, 60 * 60 * 1000));
+    // A little under two ticks, so that the next dial is made within two.
+    let silence = tick * 19 / 10;
 
     tokio::spawn(async move {
         let (mut sink, mut source) = socket.split();

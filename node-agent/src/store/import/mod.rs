@@ -91,12 +91,8 @@ pub fn import(
             home,
             format!("import the exec approvals of {}", from.display()),
         )?;
-        Err::<(), _>(format!(
-            "{:?} cannot take version {} yet",
-            system::ExecMode::Ask,
-            document.version
-        ))
-        .map_err(|error| ImportError::Approvals(error.to_string()))?;
+        system::import_approvals(home, document)
+            .map_err(|error| ImportError::Approvals(error.to_string()))?;
     }
     Ok(Imported {
         device_id: identity.key.id().into(),
