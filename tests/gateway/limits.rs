@@ -191,6 +191,71 @@ async fn invokes_setup_codes_and_pairing_requests_are_bounded() {
 }
 
 #[tokio::test]
+async fn the_invokes_of_all_nodes_and_the_callers_of_one_are_bounded() {
+    let gateway = capped("max_pending_requests = 40000\ntick_interval_ms = 3600000").await;
+    let (mut operator, mut nodes) = (admin(&gateway).await, Vec::new());
+    for _ in 0..33 {
+        nodes.push(Caller::node(&["system.which"]).serve(&gateway).await);
+    }
+    let which = |node: &Peer| invoke(&node.id, "system.which", json!({}));
+    let popular = which(&nodes[32]);
+    for _ in 0..64 {
+        operator.send("node.invoke", popular.clone()).await;
+    }
+    assert_limit(&operator.refusal("node.invoke", popular).await, "callers of one invoke");
+    for node in nodes[..32].iter().cycle().take(32_767) {
+        operator.send("node.invoke", which(node)).await;
+    }
+    assert_limit(&operator.refusal("node.invoke", which(&nodes[32])).await, "invokes under way");
+    assert_serves(&gateway).await;
+}
+
+#[tokio::test]
+async fn exec_approvals_are_bounded_and_a_denied_one_makes_room() {
+    let gateway = capped("").await;
+    let mut asker = Caller::operator(&["approvals"]).connect(&gateway).await;
+    let ask = |id: u32| json!({ "id": id.to_string(), "command": "ls", "twoPhase": true });
+    for batch in 0..64 {
+        for id in 0..63 {
+            asker.send("exec.approval.request", ask(batch * 64 + id)).await;
+        }
+        asker.ok("exec.approval.request", ask(batch * 64 + 63)).await;
+        asker.unread.clear();
+    }
+    assert_limit(&asker.refusal("exec.approval.request", ask(4096)).await, "exec approvals");
+    asker.ok("exec.approval.resolve", json!({ "id": "0", "decision": "deny" })).await;
+    asker.ok("exec.approval.request", ask(4096)).await;
+    assert_serves(&gateway).await;
+}
+
+#[tokio::test]
+async fn a_ninth_large_frame_waits_its_turn_while_small_ones_pass() {
+    let gateway = capped("").await;
+    let text = "x".repeat(MIB);
+    let echo =
+        json!({ "type": "req", "id": "1", "method": "system.echo", "params": { "text": text } });
+    let frame =
+        [header(0x81, echo.to_string().len() as u64), echo.to_string().into_bytes()].concat();
+    let mut stalled = Vec::new();
+    for _ in 0..8 {
+        let mut peer = admin(&gateway).await;
+        peer.socket.get_mut().write_all(&frame[..100]).await.unwrap();
+        stalled.push(peer);
+    }
+    let mut ninth = admin(&gateway).await;
+    let waiting = tokio::spawn(async move {
+        ninth.socket.get_mut().write_all(&frame).await.unwrap();
+        ninth.answer("1").await.unwrap()
+    });
+    for _ in 0..100 {
+        assert_serves(&gateway).await;
+    }
+    assert!(!waiting.is_finished());
+    stalled.pop();
+    assert!(waiting.await.unwrap()["text"] == text);
+}
+
+#[tokio::test]
 async fn an_address_that_guesses_is_locked_out_but_its_paired_devices_are_not() {
     let gateway = capped("").await;
     let device = Caller::node(&[]);

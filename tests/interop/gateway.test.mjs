@@ -2,7 +2,6 @@
 import assert from "node:assert/strict";
 import crypto from "node:crypto";
 import fs from "node:fs";
-import { createRequire } from "node:module";
 import { after, before, describe, test } from "node:test";
 import * as lab from "./lab/index.mjs";
 
@@ -10,7 +9,7 @@ let gateway;
 const clean = [];
 
 before(async () => {
-  gateway = await lab.chelaGateway(["--allow-commands", "camera.snap,screen.record"]);
+  gateway = await lab.chelaGateway(["--allow-commands", "screen.record"]);
 });
 after(() => clean.forEach((step) => step()));
 
@@ -99,7 +98,7 @@ test("openclaw devices and openclaw nodes pair, use and revoke a node", async ()
 });
 
 test("the reference client gets in with a token, and then with its device token alone", async () => {
-  const { GatewayClient } = await import(createRequire(`${lab.HOME}/sdk/`).resolve("@openclaw/gateway-client"));
+  const { GatewayClient } = await import(lab.sdk.resolve("@openclaw/gateway-client"));
   const { id, publicKey, privateKey } = lab.identity();
   let saved;
   const open = (options) =>

@@ -343,3 +343,38 @@ impl Drop for Receipt {
         self.release();
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn event(payload: &Bytes) -> EncodedEvent {
+        EncodedEvent { name: "test", payload: payload.clone(), state_version: None }
+    }
+
+    #[test]
+    fn when_all_readers_together_hold_too_much_only_those_behind_are_closed() {
+        let all = Arc::<AtomicUsize>::default();
+        let outbox = || Outbox::new(LinkPolicy::default(), all.clone());
+        let large = Bytes::from(vec![b'1'; limits::ALL_BUFFERED / 16]);
+        let behind: Vec<_> = (0..16).map(|_| outbox()).collect();
+        behind.iter().for_each(|outbox| outbox.send(&event(&large)));
+
+        let keeping_up = outbox();
+        keeping_up.send(&event(&"1".into()));
+        behind[0].send(&event(&"1".into()));
+        assert!(keeping_up.is_open() && !behind[0].is_open());
+        drop((behind, keeping_up));
+        assert_eq!(all.load(Relaxed), 0);
+    }
+
+    #[test]
+    fn a_reader_that_is_behind_misses_a_state_and_sees_the_gap() {
+        let outbox = Outbox::new(LinkPolicy::default(), Arc::default());
+        outbox.send(&event(&vec![b'1'; limits::BEHIND].into()));
+        outbox.offer(&event(&"1".into()));
+        outbox.send(&event(&"1".into()));
+        let frames = &outbox.queue().batch.frames;
+        assert!(frames.len() == 2 && frames[1].head.contains(r#""seq":3,"#));
+    }
+}
