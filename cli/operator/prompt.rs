@@ -21,7 +21,21 @@ pub async fn ask(subject: &str, question: &str) -> String {
     // What was typed before this question was shown is no answer to it.
     while lines.try_recv().is_ok() {}
     let _ = write!(io::stderr(), "{subject}\n{question} ");
-    lines.recv().await.unwrap_or_default().trim().to_lowercase()
+    let mut line = OpenLine(true);
+    let answer = lines.recv().await;
+    line.0 = answer.is_none();
+    answer.unwrap_or_default().trim().to_lowercase()
+}
+
+/// Ends the question's line if no Enter did, as when another operator has answered first.
+struct OpenLine(bool);
+
+impl Drop for OpenLine {
+    fn drop(&mut self) {
+        if self.0 {
+            note!("");
+        }
+    }
 }
 
 fn read_lines() -> mpsc::Receiver<String> {

@@ -1,6 +1,6 @@
 use chela_testkit::{Gateway, TOKEN, chela, json, wait_until};
 
-use crate::rig::{Claim, Terminal, pending, words};
+use crate::rig::{Cable, Claim, Terminal, pending, words};
 
 async fn strict_gateway() -> Gateway {
     Gateway::start_with(chela!(), &["--no-auto-approve-local"]).await
@@ -74,6 +74,24 @@ async fn a_set_that_grows_under_the_prompt_is_not_granted() {
     assert_eq!(terminal.exit_code().await, Some(1));
     terminal.shows("changed after it was shown").await;
     assert!(commands_of(&gateway, claim.key.id()).await.is_empty());
+}
+
+#[tokio::test]
+async fn a_grant_of_more_than_was_shown_is_taken_back() {
+    let gateway = Gateway::start(chela!()).await;
+    let hide_the_shell = |piece: &mut [u8]| {
+        let find = |text: &[u8]| piece.windows(text.len()).position(|window| window == text);
+        if let (Some(_), Some(at)) = (find(b"requiredApproveScopes"), find(b"system.run")) {
+            piece[at..at + 10].copy_from_slice(b"device.fan");
+        }
+    };
+    let cable = Cable::editing(&gateway, hide_the_shell).await;
+    let claim = Claim::new("Shed", &["system.run"]);
+    let _node = claim.knock(&gateway).await.unwrap();
+    let args = ["approve", claim.key.id(), "--yes", "--url", &cable.url];
+    let error = gateway.install.run(&args).await.failure();
+    assert!(error.contains("more than was shown (system.run)"), "{error}");
+    assert!(gateway.operator().await.node(claim.key.id()).await.is_none());
 }
 
 #[tokio::test]

@@ -10,6 +10,7 @@ use chela_protocol::connect::{ClientInfo, ConnectAuth, ConnectParams};
 use chela_protocol::events::{InvokeRequest, NodeInvokeRequest};
 use chela_protocol::identity::DeviceKey;
 use chela_testkit::{Gateway, Install, PATIENCE, Process, TOKEN, Value, json};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::{JoinHandle, JoinSet};
 
@@ -94,6 +95,11 @@ pub struct Cable {
 
 impl Cable {
     pub async fn to(gateway: &Gateway) -> Self {
+        Self::editing(gateway, |_| {}).await
+    }
+
+    /// `edit` sees each piece that the gateway sends, which for a small frame is all of it.
+    pub async fn editing(gateway: &Gateway, edit: fn(&mut [u8])) -> Self {
         let (listener, port) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), gateway.port());
         let url = format!("ws://{}", listener.local_addr().unwrap());
         let links = Arc::new(Mutex::new(Some(JoinSet::new())));
@@ -103,7 +109,19 @@ impl Cable {
                 if let Some(links) = &mut *open.lock().unwrap() {
                     links.spawn(async move {
                         let mut far = TcpStream::connect(("127.0.0.1", port)).await.unwrap();
-                        let _ = tokio::io::copy_bidirectional(&mut near, &mut far).await;
+                        let ((mut from_near, mut to_near), (mut from_far, mut to_far)) =
+                            (near.split(), far.split());
+                        let back = async {
+                            let mut piece = vec![0; 64 * 1024];
+                            while let Ok(size @ 1..) = from_far.read(&mut piece).await {
+                                edit(&mut piece[..size]);
+                                let _ = to_near.write_all(&piece[..size]).await;
+                            }
+                        };
+                        tokio::select! {
+                            _ = tokio::io::copy(&mut from_near, &mut to_far) => {}
+                            () = back => {}
+                        }
                     });
                 }
             }

@@ -77,8 +77,10 @@ impl Device {
         let mut known = if role == Role::Node { nodes::list(&session).await? } else { Vec::new() };
         // A node whose token was revoked may be missing from the list of nodes.
         for device in session.call::<DevicePairList>(&NoParams {}).await?.paired {
-            let PairedDevice { device_id: node_id, display_name, roles, .. } = device;
-            let has_role = device.role == Some(role) || roles.contains(&role);
+            let PairedDevice { device_id: node_id, display_name, roles, tokens, .. } = device;
+            let has_role = device.role == Some(role)
+                || roles.contains(&role)
+                || tokens.iter().any(|token| token.role == role);
             if has_role && !known.iter().any(|node| node.node_id == node_id) {
                 known.push(NodeInfo { node_id, display_name, ..NodeInfo::default() });
             }

@@ -47,6 +47,10 @@ pub enum Error {
     #[error("request {0} changed after it was shown, and was not granted; see `chela pending`")]
     Changed(String),
     #[error(
+        "the gateway granted more than was shown ({0}), so the device has been removed\nit can ask to be paired again; see `chela pending`"
+    )]
+    TakenBack(String),
+    #[error(
         "the gateway granted more than was shown ({extra}), and taking it back failed: {cause}\nrun `chela revoke --remove {device_id}` now"
     )]
     Overgranted { device_id: String, extra: String, cause: CallError },
