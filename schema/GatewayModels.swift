@@ -943,6 +943,17 @@ public enum DetailCode: Codable, Hashable, Sendable {
     case deviceAuthSignatureExpired
     case deviceAuthDeviceIdMismatch
     case deviceAuthPublicKeyInvalid
+    case notConnected
+    case limitExceeded
+    case idempotencyKeyReused
+    case missingRunId
+    case unknownApprovalId
+    case approvalExpired
+    case approvalNodeMismatch
+    case approvalDeviceMismatch
+    case approvalRequestMismatch
+    case approvalEnvMismatch
+    case approvalRequired
     case unrecognized(String)
 
     public init(rawValue: String) {
@@ -966,6 +977,17 @@ public enum DetailCode: Codable, Hashable, Sendable {
         case "DEVICE_AUTH_SIGNATURE_EXPIRED": self = .deviceAuthSignatureExpired
         case "DEVICE_AUTH_DEVICE_ID_MISMATCH": self = .deviceAuthDeviceIdMismatch
         case "DEVICE_AUTH_PUBLIC_KEY_INVALID": self = .deviceAuthPublicKeyInvalid
+        case "NOT_CONNECTED": self = .notConnected
+        case "LIMIT_EXCEEDED": self = .limitExceeded
+        case "IDEMPOTENCY_KEY_REUSED": self = .idempotencyKeyReused
+        case "MISSING_RUN_ID": self = .missingRunId
+        case "UNKNOWN_APPROVAL_ID": self = .unknownApprovalId
+        case "APPROVAL_EXPIRED": self = .approvalExpired
+        case "APPROVAL_NODE_MISMATCH": self = .approvalNodeMismatch
+        case "APPROVAL_DEVICE_MISMATCH": self = .approvalDeviceMismatch
+        case "APPROVAL_REQUEST_MISMATCH": self = .approvalRequestMismatch
+        case "APPROVAL_ENV_MISMATCH": self = .approvalEnvMismatch
+        case "APPROVAL_REQUIRED": self = .approvalRequired
         default: self = .unrecognized(rawValue)
         }
     }
@@ -991,6 +1013,17 @@ public enum DetailCode: Codable, Hashable, Sendable {
         case .deviceAuthSignatureExpired: return "DEVICE_AUTH_SIGNATURE_EXPIRED"
         case .deviceAuthDeviceIdMismatch: return "DEVICE_AUTH_DEVICE_ID_MISMATCH"
         case .deviceAuthPublicKeyInvalid: return "DEVICE_AUTH_PUBLIC_KEY_INVALID"
+        case .notConnected: return "NOT_CONNECTED"
+        case .limitExceeded: return "LIMIT_EXCEEDED"
+        case .idempotencyKeyReused: return "IDEMPOTENCY_KEY_REUSED"
+        case .missingRunId: return "MISSING_RUN_ID"
+        case .unknownApprovalId: return "UNKNOWN_APPROVAL_ID"
+        case .approvalExpired: return "APPROVAL_EXPIRED"
+        case .approvalNodeMismatch: return "APPROVAL_NODE_MISMATCH"
+        case .approvalDeviceMismatch: return "APPROVAL_DEVICE_MISMATCH"
+        case .approvalRequestMismatch: return "APPROVAL_REQUEST_MISMATCH"
+        case .approvalEnvMismatch: return "APPROVAL_ENV_MISMATCH"
+        case .approvalRequired: return "APPROVAL_REQUIRED"
         case .unrecognized(let text): return text
         }
     }
