@@ -144,7 +144,7 @@ impl PolicyFiles {
                 entry.id.as_ref() == Some(&removal.pattern)
                     || removal.names(&entry.pattern, entry.arg_pattern.as_deref())
             };
-            for list in &mut own.allowlist {
+            if let Some(list) = &mut own.allowlist {
                 removed.extend(
                     list.extract_if(.., is_meant)
                         .map(|entry| format!("allow {}", describe(agent, &entry))),

@@ -4,6 +4,8 @@ mod allowlist;
 mod approval;
 mod case;
 mod deny;
+#[cfg(all(test, unix))]
+mod differential;
 mod edit;
 mod files;
 mod local;

@@ -43,13 +43,20 @@ impl Scripts {
                 Kind::Shell | Kind::Interpreter if !sighting.has_inline_text => {
                     if !sighting.args().first().is_some_and(|script| finder.add(&script.text)) {
                         is_open_ended = true;
-                        reads_code_from_pipe |= sighting.is_piped_into;
-                        finder.add_all(seen);
+                        // The files of `perl -ne CODE log` are data, which may change meanwhile.
+                        if !finder.has_inline_code(seen) {
+                            let runs_module = sighting.args().iter().any(|arg| arg.text == "-m");
+                            reads_code_from_pipe |= sighting.is_piped_into && !runs_module;
+                            finder.add_all(seen);
+                        }
                     }
                 }
                 Kind::InputLauncher => is_open_ended = true,
                 Kind::Launcher => {
-                    is_open_ended |= sighting.args().iter().any(|arg| arg.is_computed)
+                    // `sudo -s` and `su` start a shell that no argument names.
+                    is_open_ended |= sighting.is_piped_into
+                        || !sighting.input_files.is_empty()
+                        || sighting.args().iter().any(|arg| arg.is_computed);
                 }
                 Kind::ScriptReader => {
                     for pair in sighting.args().windows(2).filter(|pair| pair[0].text == "-f") {
@@ -93,6 +100,18 @@ impl Finder<'_> {
         let found = Vec::from_iter(files.filter_map(|path| real_path(&path).ok()));
         self.paths.extend(found.iter().cloned());
         !found.is_empty()
+    }
+
+    /// Whether an interpreter's options end in one like `-c` or `-ne`, with code after it.
+    fn has_inline_code(&mut self, seen: &Seen) -> bool {
+        let args = seen.sighting.args();
+        let options = args.iter().take_while(|arg| arg.text.starts_with('-')).count();
+        let takes_code = |option: &str| {
+            option == "--eval" || (option.len() <= 5 && option.ends_with(['c', 'e', 'E']))
+        };
+        seen.kind() == Kind::Interpreter
+            && args[..options].last().is_some_and(|option| takes_code(&option.text))
+            && args.get(options).is_some_and(|code| !self.add(&code.text))
     }
 
     /// Each interpreter has its own options, so any argument may be the script.

@@ -93,8 +93,7 @@ impl Scanner<'_> {
         let words = command.words.clone();
         let (name, args) = (file_name(&words[command.start].text), &words[command.start + 1..]);
         let kind = Kind::of(name);
-        let flag = || args.iter().position(|arg| wrappers::is_command_flag(&arg.text));
-        let flag = (kind == Kind::Shell).then(flag).flatten();
+        let flag = (kind == Kind::Shell).then(|| wrappers::command_flag(args)).flatten();
         command.has_inline_text = flag.is_some();
         self.scan.sightings.push(command.clone());
         let texts = || args.iter().map(|arg| arg.text.as_str());
@@ -113,7 +112,7 @@ impl Scanner<'_> {
         {
             // Nothing more is started.
         } else if let Some(start) =
-            Wrapper::named(name).and_then(|wrapper| wrapper.command_start(&Vec::from_iter(texts())))
+            Wrapper::named(name).and_then(|wrapper| wrapper.command_start(args))
         {
             if let Some(wrapped) = command.at_arg(start) {
                 self.command(wrapped, depth + 1, true);

@@ -102,8 +102,12 @@ impl Reader<'_> {
         let prefix = command.prefix.iter().flat_map(|prefix| &prefix.0);
         let suffix = command.suffix.iter().flat_map(|suffix| &suffix.0);
         let mut simple = Simple::default();
+        // To a POSIX shell `a &>/dev/null b` is two commands.
+        let mut may_have_ended = false;
         for item in prefix.chain(&name).chain(suffix) {
+            may_have_ended |= matches!(item, Item::IoRedirect(IoRedirect::OutputAndError(..)));
             match item {
+                Item::Word(_) if may_have_ended => return Err(Unclear::uses("words after `&>`")),
                 Item::Word(word) => match assignment(self.raw(word)) {
                     Some((name, value)) if simple.argv.is_empty() => {
                         simple.env.push((name.into(), Word::read(value, self.home).literal()?));
@@ -205,6 +209,7 @@ mod tests {
             "> f",
             "X=1",
             "a &",
+            "a &>/dev/null b",
             "(a)",
             "a $(b)",
             "a `b`",

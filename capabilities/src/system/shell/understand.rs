@@ -76,7 +76,7 @@ impl Reader<'_> {
         let name = program.name();
         let inner = Place { depth: place.depth + 1, ..place.clone() };
 
-        if Kind::of(name) == Kind::Shell && args.iter().any(|arg| wrappers::is_command_flag(arg)) {
+        if Kind::of(name) == Kind::Shell && wrappers::command_flag(args).is_some() {
             let is_known = POSIX_SHELLS.contains(&name) && self.machine.is_installed(&program);
             let unknown = || Unclear::uses("a shell, or shell options, that chela cannot follow");
             return self.script(

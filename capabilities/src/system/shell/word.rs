@@ -13,6 +13,12 @@ pub struct Word {
     pub is_pattern: bool,
 }
 
+impl AsRef<str> for Word {
+    fn as_ref(&self) -> &str {
+        &self.text
+    }
+}
+
 impl Word {
     pub fn plain(text: &str) -> Self {
         Self { text: text.into(), ..Self::default() }

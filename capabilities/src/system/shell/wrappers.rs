@@ -12,10 +12,21 @@ pub fn shell_text<T: AsRef<str>>(args: &[T]) -> Option<&str> {
     Some(text.as_ref()).filter(|text| is_plain && !text.starts_with(['-', '+']))
 }
 
-/// Whether `arg` could be a shell's `-c`, alone or among other letters.
-pub fn is_command_flag(arg: &str) -> bool {
-    let letters = arg.strip_prefix(['-', '+']).filter(|letters| !letters.starts_with('-'));
-    letters.is_some_and(|letters| letters.contains('c')) || arg.starts_with("--command")
+/// Where a shell's `-c` is, alone or among other letters. After a script's name it is the script's.
+pub fn command_flag<T: AsRef<str>>(args: &[T]) -> Option<usize> {
+    let mut is_value = false;
+    for (at, arg) in args.iter().map(AsRef::as_ref).enumerate() {
+        let Some(option) = arg.strip_prefix(['-', '+']) else {
+            std::mem::take(&mut is_value).then_some(())?;
+            continue;
+        };
+        if option.starts_with("-command") || (!option.starts_with('-') && option.contains('c')) {
+            return Some(at);
+        }
+        is_value = matches!(option, "-rcfile" | "-init-file")
+            || (!option.starts_with('-') && option.contains(['o', 'O']));
+    }
+    None
 }
 
 pub struct Wrapper {
@@ -105,6 +116,12 @@ mod tests {
         for line in lines {
             assert_eq!(wrapped(line).as_deref(), Some("a -k"), "{line}");
         }
+    }
+
+    #[test]
+    fn a_scripts_own_c_is_not_the_shells() {
+        assert_eq!(command_flag(&["-eo", "pipefail", "-lc", "a"]), Some(2));
+        assert_eq!(command_flag(&["-e", "deploy.sh", "-c", "prod"]), None);
     }
 
     #[test]
