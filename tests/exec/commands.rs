@@ -38,6 +38,7 @@ async fn check_gives_the_nodes_verdict_and_runs_nothing() {
     }
     let check = ["policy", "check", "--", "touch", "ran"];
     rig.install.write("config.toml", "exec = 'full'");
+    rig.install.write("exec-approvals.json", r#"{ "version": 1 }"#);
     assert_has(&rig.install.run(&check).await.success(), "allow: exec=full");
     assert!(!rig.install.scratch().join("ran").exists());
 }

@@ -3,7 +3,7 @@
 use super::local::DenyRule;
 use super::survey::{Seen, Survey};
 use super::{Refusal, excerpt, pattern};
-use crate::system::machine::Machine;
+use crate::system::machine::{Machine, file_name};
 
 const REASON: &str = "deny-rule";
 
@@ -17,7 +17,12 @@ pub fn check(rules: &[DenyRule], survey: &Survey, machine: &Machine) -> Result<(
         let as_written = seen.sighting.program().text.clone();
         let aliases =
             Vec::from_iter(seen.programs.iter().flat_map(pattern::aliases).chain([as_written]));
-        let named = rules.iter().filter(|rule| pattern::denies(&rule.program, &aliases, machine));
+        // A login shell or `sudo` may find a name that the agent's own PATH lacks.
+        let unfound = Some(&seen.sighting.program().text).filter(|_| seen.programs.is_empty());
+        let named = rules.iter().filter(|rule| {
+            pattern::denies(&rule.program, &aliases, machine)
+                || unfound.is_some_and(|word| word == file_name(&rule.program))
+        });
         if let Some(refusal) = named.filter_map(|rule| by_arguments(rule, seen)).next() {
             return Err(refusal);
         }

@@ -297,6 +297,8 @@ fn a_deny_rule_beats_the_allowlist_an_approval_and_full() {
             assert!(refusal.message.contains("chela policy remove --deny"), "{refusal:?}");
         }
         assert!(bench.allows("ok bad"));
+        bench.write("home/policy.toml", "deny = [{ program = '/opt/sbin/elsewhere' }]");
+        assert_eq!(bench.refusal(&bench.shell("sudo elsewhere")).reason, "deny-rule");
     }
 }
 
