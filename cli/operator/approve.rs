@@ -69,7 +69,9 @@ impl Reviewer for Terminal {
         }
         if matches!(request, Request::Device(device) if pending::roles(device).contains(&Role::Node))
         {
-            note!("Waiting for it to declare its commands...");
+            note!(
+                "Waiting for it to declare its commands. OpenClaw's own node needs a restart for that."
+            );
         }
         self.granted.push(request.clone());
     }

@@ -34,7 +34,7 @@ for (const release of lab.RELEASES) {
     const pair = (name, command) =>
       lab.until(`${name} to be paired`, async () => {
         const request = (await json("pending")).find((request) => request.displayName === name);
-        if (request) await ok("approve", request.requestId, "--yes", "--wait", "3m");
+        if (request) await ok("approve", request.requestId, "--yes");
         const node = await row(name);
         return node?.connected && node.commands.includes(command) && node;
       }, 240_000, 500);
@@ -131,9 +131,14 @@ for (const release of lab.RELEASES) {
     });
 
     test("exec fans out to the stock node, and walks through its approval", sinceCurrent, async () => {
-      const node = lab.stockNode(release, gateway.port);
-      const { displayName } = await waiting(({ kind, displayName }) => kind === "device" && displayName).catch(lab.withLogOf(node));
-      const { nodeId } = await pair(displayName, "system.run");
+      const first = lab.stockNode(release, gateway.port);
+      const { deviceId: nodeId } = await waiting(({ kind, displayName }) => kind === "device" && displayName).catch(lab.withLogOf(first));
+      // The stock node does not redial once it has been told to wait.
+      const approval = operator.start("approve", nodeId, "--yes", "--wait", "4m");
+      await lab.until("admission", () => approval.log.includes("Waiting for it")).catch(lab.withLogOf(approval));
+      await first.stop("SIGTERM");
+      const node = lab.stockNode(release, gateway.port, undefined, first.install);
+      assert.equal(await approval.ended, 0, approval.log + node.log);
       const reports = await json("exec", `shed,${nodeId}`, "--yes", "--", "uname", "-s");
       assert.deepEqual(reports.map(({ stdout }) => stdout), ["Linux\n", "Linux\n"]);
 

@@ -9,7 +9,13 @@ const THEIRS = JSON.parse(fs.readFileSync(`${lab.HOME}/sdk/node_modules/@opencla
 
 // OpenClaw's schema does not say which definition belongs to which name. Most follow from the name.
 const pascal = (name) => name.split(/[.-]/).map((word) => word[0].toUpperCase() + word.slice(1)).join("");
-const THEIR_NAMES = { ConnectResult: "HelloOk", ExecApprovalsNodeGetResult: "ExecApprovalsNodeSnapshot", ExecApprovalsNodeSetResult: "ExecApprovalsNodeSnapshot" };
+const THEIR_NAMES = {
+  ConnectResult: "HelloOk",
+  ExecApprovalsNodeGetResult: "ExecApprovalsNodeSnapshot",
+  ExecApprovalsNodeSetResult: "ExecApprovalsNodeSnapshot",
+  // OpenClaw's own gateway answers `exec.finished` with `{ok}` alone, which its NodeEventResult refuses.
+  NodeEventResult: "none",
+};
 const theirName = (name, suffix) => THEIR_NAMES[pascal(name) + suffix] ?? pascal(name) + suffix;
 
 let ours;
@@ -24,11 +30,13 @@ function validator(schema, options) {
 const ourValidator = () => validator(ours, { strictTypes: false, allowUnionTypes: true, keywords: ["protocol", "methods", "events", "commands", "discriminator"] });
 
 async function recordARound() {
-  const gateway = await lab.chelaGateway(["--no-auto-approve-local"], { home: homeWith("[gateway]\ntick_interval_ms = 1000\n") });
-  const methods = new Map();
-  const port = await lab.relay(gateway.url, (link, _, frame) => {
-    if (frame.type === "req") methods.set(`${link}/${frame.id}`, frame);
-    recorded.push({ frame, request: frame.type === "res" ? methods.get(`${link}/${frame.id}`) : undefined });
+  const host = lab.chela({ home: homeWith("[gateway]\ntick_interval_ms = 2000\n") });
+  const gateway = host.start("gateway", "--port", "0", "--no-auto-approve-local");
+  const [, address] = await lab.until("gateway", () => /listening on (\S+)\n/.exec(gateway.log)).catch(lab.withLogOf(gateway));
+  const requests = new Map();
+  const port = await lab.relay(address, (link, _, frame) => {
+    if (frame.type === "req") requests.set(`${link}/${frame.id}`, frame);
+    recorded.push({ frame, request: frame.type === "res" ? requests.get(`${link}/${frame.id}`) : undefined });
   });
   const url = `ws://127.0.0.1:${port}`;
   const operator = lab.chela({ env: { CHELA_URL: url } });
@@ -74,9 +82,9 @@ async function recordARound() {
   await run(0, "rotate", "shed");
   await run(0, "revoke", "shed");
   await node.stop();
-  await call("node.pair.remove", { nodeId });
-  await lab.until("tick", () => recorded.some(({ frame }) => frame.event === "tick"));
-  await gateway.child.stop("SIGTERM");
+  await run(0, "revoke", "shed", "--remove");
+  await lab.until("timers", () => ["tick", "health"].every((name) => recorded.some(({ frame }) => frame.event === name)));
+  await gateway.stop("SIGTERM");
   await lab.until("shutdown", () => watch.log.includes("shutdown"));
   await watch.stop();
 }
@@ -95,7 +103,7 @@ before(async () => {
 test("the round covers the tables", () => {
   const answered = new Set(recorded.filter(({ frame }) => frame.ok).map(({ request }) => request.method));
   const sent = new Set(recorded.map(({ frame }) => frame.event));
-  assert.deepEqual(Object.keys(ours.methods).filter((name) => !answered.has(name)), ["device.pair.remove", "node.pair.reject", "skills.bins"]);
+  assert.deepEqual(Object.keys(ours.methods).filter((name) => !answered.has(name)), ["node.pair.reject", "node.pair.remove", "skills.bins"]);
   assert.deepEqual(Object.keys(ours.events).filter((name) => !sent.has(name)), []);
   const declared = recorded.flatMap(({ frame }) => (frame.method === "connect" && frame.params.commands) || []);
   assert.ok(declared.includes("camera.snap"));

@@ -27,11 +27,6 @@ pub struct Invitation {
 /// Makes a setup code that admits one node, and gives it no operator rights.
 pub async fn invite(dialer: Rc<dyn Dial>, address: Option<&Endpoint>) -> Result<Invitation, Error> {
     let session = Session::open(dialer, &[Scope::Admin]).await?;
-    if !session.offers::<DevicePairSetupCode>() {
-        return Err(Error::NoInvitation(
-            "this gateway is too old to make one; start `chela run --url ADDRESS` on the device, then see `chela pending`".into(),
-        ));
-    }
     let params = SetupCodeParams {
         public_url: address.map(ToString::to_string),
         include_qr: Some(false),
@@ -39,6 +34,10 @@ pub async fn invite(dialer: Rc<dyn Dial>, address: Option<&Endpoint>) -> Result<
         ..SetupCodeParams::default()
     };
     let made = session.call::<DevicePairSetupCode>(&params).await.map_err(|error| match error {
+        // OpenClaw does not list this method among its features, so only asking tells.
+        CallError::Refused(refusal) if refusal.message.starts_with("unknown method") => Error::NoInvitation(
+            "this gateway is too old to make one; start `chela run --url ADDRESS` on the device, then see `chela pending`".into(),
+        ),
         CallError::Refused(refusal) if address.is_none() => Error::NoInvitation(format!(
             "{refusal}\n--public-url names the address that the device should dial"
         )),

@@ -55,7 +55,7 @@ pub enum Error {
     )]
     Overgranted { device_id: String, extra: String, cause: CallError },
     #[error(
-        "the device is admitted, but did not come back within {} s to declare its commands\nstart it, then run `chela approve {device_id}`",
+        "the device is admitted, but did not come back within {} s to declare its commands\nstart or restart it, then run `chela approve {device_id}`",
         .waited.as_secs()
     )]
     DidNotReturn { device_id: String, waited: Duration },
