@@ -51,8 +51,6 @@ impl Install {
             if service.state()?.running {
                 undo.push(move || service.start());
             }
-            // After a reload, because an earlier install may have been cut short before its own.
-            manager.reload(service)?;
             service.stop()?;
         }
         undo.create_private_folder(home.config_dir())?;

@@ -93,12 +93,12 @@ impl Manager for Systemd {
     }
 
     fn enable(&self, service: Service, _: &Account, undo: &mut Undo) -> Result<()> {
-        self.reload(service)?;
         if on_unit(service, "is-enabled").is_err() {
             undo.push(move || on_unit(service, "disable"));
         }
         // By path, which also works for a manager that looks for units in another folder.
-        tool::run(command(service).args(["reenable", "--"]).arg(self.file(service)?)).map(drop)
+        tool::run(command(service).args(["reenable", "--"]).arg(self.file(service)?))?;
+        self.reload(service)
     }
 
     fn disable(&self, service: Service) -> Result<()> {
@@ -157,7 +157,8 @@ fn lingers(account: &Account) -> bool {
 
 fn command(service: Service) -> Command {
     let mut systemctl = Command::new("systemctl");
-    systemctl.args(["--no-ask-password", "--no-pager"]);
+    // A reload takes seconds on a small machine, so each change ends in just one.
+    systemctl.args(["--no-ask-password", "--no-pager", "--no-reload"]);
     if service.scope == Scope::User {
         systemctl.arg("--user");
         // `su` and `sudo -u` leave this unset, or set for the user who called them.
