@@ -56,11 +56,11 @@ dist: release-build ## Build the .deb and the tarball into dist/
 	@$(DEPS) dist
 	$(RELEASE) packaging/dist
 
-bench: release-build ## Measure chela beside OpenClaw (ARGS="node gateway payload scale screen")
+bench: release-build ## Measure chela beside OpenClaw (ARGS="node gateway payload recovery scale screen")
 	@$(DEPS) interop test-devices
 	$(RELEASE) benches/run $(ARGS)
 
-fuzz: ## Run the fuzz targets
+fuzz: ## Run the fuzz targets (ARGS="SECONDS TARGET...")
 	@$(DEPS) build
 	fuzz/run $(ARGS)
 

@@ -27,9 +27,9 @@ device_id chela >/root/system-id
 same "$(chela exec shed -- sh -c 'id -un; pwd; echo "$PATH"')" "chela
 /var/lib/chela-work
 $ODD:$PATH"
-chela snap shed -o photo.jpg
+chela snap shed --max-width 320 -o photo.jpg
 same "$(head -c 3 photo.jpg | od -An -tx1)" " ff d8 ff"
-[ "$(stat -c %s photo.jpg)" -gt 5000 ]
+[ "$(stat -c %s photo.jpg)" -gt 2000 ]
 passed "pair --service gives a system unit that runs a command and takes a photo"
 
 echo 'chela ALL=(root) NOPASSWD: /usr/bin/id' >/etc/sudoers.d/chela

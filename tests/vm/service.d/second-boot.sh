@@ -4,7 +4,7 @@ both_nodes_serve() {
   eventually chela exec "$(cat /root/user-id)" -- true
 }
 both_nodes_serve
-chela snap barn -o photo-2.jpg
+chela snap barn --max-width 320 -o photo-2.jpg
 passed "after a reboot the same two nodes are connected"
 
 as_tester /usr/bin/chela service install
