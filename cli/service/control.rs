@@ -2,6 +2,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{bail, ensure};
+use chela_host::Home;
 use chela_service::{Choices, Definition, Kind, Role, Scope, Service, State};
 use serde::Serialize;
 
@@ -81,14 +82,19 @@ pub fn restart(role: Role) -> anyhow::Result<()> {
 
 pub fn uninstall(role: Role, purge: bool, home: &HomeChoice) -> anyhow::Result<()> {
     let service = Service::of_caller(role)?;
-    let home = match find(role)? {
-        Some((_, definition)) => {
-            let home = definition.home()?;
+    let named = home.named.as_ref().map(Home::at);
+    let installed = find(role)?.map(|(_, definition)| definition.home()).transpose()?;
+    let home = match (installed, named) {
+        (Some(its_home), Some(named)) if its_home != named => {
+            note!("the installed service stays, since its home is {}", shown(its_home.state_dir()));
+            named
+        }
+        (Some(its_home), _) => {
             controlled(role, "uninstall")?.uninstall()?;
             note!("stopped and removed the service");
-            home
+            its_home
         }
-        None => {
+        (None, _) => {
             note!("no service is installed");
             let choices = Choices { home: home.named.clone(), ..Choices::default() };
             Definition::plan(service.kind, role, service.scope, choices, None)?.home()?

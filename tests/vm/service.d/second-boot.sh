@@ -25,6 +25,7 @@ as_tester chela --home "$TESTERS_HOME" service uninstall --purge
 absent "$TESTERS_HOME"
 passed "the user unit uninstalls; its identity stays until --purge"
 
+leaves_nothing prints 'the installed service stays' chela --home /root/elsewhere service uninstall --purge
 chela service uninstall
 absent /etc/systemd/system/{,multi-user.target.wants/}chela.service
 refuses inactive systemctl is-active chela
