@@ -68,9 +68,22 @@ fn explain(message: &str) -> String {
         Some((_, right)) if message.starts_with("unknown variant") => {
             format!("{}; did you mean `{right}`?", message.replacen("variant", "value", 1))
         }
-        _ => message.trim().replace('\n', "; "),
+        _ => in_plain_words(message.trim()).replace('\n', "; "),
     };
     text::printable(&explained).into_owned()
+}
+
+/// serde ends some messages with the name of a Rust type.
+fn in_plain_words(message: &str) -> String {
+    let Some((found, expected)) = message.rsplit_once("expected ") else { return message.into() };
+    let expected = match expected {
+        "f32" | "f64" => "a number without quotes",
+        "u16" => "a whole number up to 65535, without quotes",
+        "u32" | "u64" | "usize" => "a whole number without quotes",
+        "a sequence" => "a list in [brackets]",
+        other => other,
+    };
+    format!("{found}expected {expected}")
 }
 
 #[cfg(test)]
@@ -97,6 +110,11 @@ mod tests {
         );
         let error = parse_json::<Sample>(Path::new("c.json"), "{\n\"prot\": 1}").unwrap_err();
         assert_eq!(error.to_string(), "c.json, line 2: unknown key `prot`; did you mean `port`?");
+    }
+
+    #[test]
+    fn a_wrong_type_is_named_without_rust_words() {
+        assert!(toml_error("port = '80'").ends_with("a whole number up to 65535, without quotes"));
     }
 
     #[test]
