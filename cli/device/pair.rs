@@ -52,7 +52,7 @@ pub fn run(args: &Args, home: &HomeChoice) -> anyhow::Result<ExitCode> {
             note!("Next: `chela run`, or `chela service install` to keep it running.");
         } else {
             note!(
-                "The running node takes over the pairing. Restart it if you changed --exec or --enable."
+                "The running node now dials with these settings, unless its own flags name a gateway."
             );
         }
         Ok(ExitCode::SUCCESS)
@@ -71,7 +71,7 @@ async fn pair(args: &Args, home: &Home) -> anyhow::Result<()> {
     let paired = tokio::select! {
         paired = node.pair() => paired?,
         // An error, not an exit, so that a half-made service is taken back.
-        () = signals::stop_requested()? => anyhow::bail!("interrupted before the node was paired"),
+        () = signals::stop_or_hang_up()? => anyhow::bail!("interrupted before the node was paired"),
     };
     let shown =
         Shown { device_id, gateway: paired.endpoint.to_string(), commands: paired.commands };

@@ -32,8 +32,10 @@ pub fn run(args: Args, home: &Home) -> anyhow::Result<ExitCode> {
             }
             None => None,
         };
-        let is_local =
-            args.local || (enrolment.is_none() && Config::load(home)?.local == Some(true));
+        let is_local = args.local
+            || (flags.url.is_none()
+                && flags.host.is_none()
+                && Config::load(home)?.local == Some(true));
         let port = flags.port;
         let mut node = Node::new(home, flags, enrolment)?;
         node.claim_home()?;

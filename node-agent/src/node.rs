@@ -6,7 +6,6 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use chela_capabilities::{Registry, devices, system};
 use chela_client::{Endpoint, LinkEnd};
 use chela_host::control::Listener;
 use chela_host::files::{FileError, FileLock};
@@ -14,12 +13,13 @@ use chela_host::wake::WakeWatch;
 use chela_host::{Home, supervisor};
 use chela_protocol::Secret;
 use chela_protocol::identity::DeviceKey;
-use tokio::sync::{Notify, watch};
+use tokio::sync::watch;
 
-use crate::dispatch::Dispatcher;
+use crate::dispatch::{Commands, Dispatcher};
 use crate::link::connector::{Attempt, Connector, Refused};
-use crate::link::failure::FailureKind;
+use crate::link::failure::{Failure, FailureKind};
 use crate::link::session;
+use crate::link::stir::{Reason, Stir};
 use crate::status::{self, Reporter, Status};
 use crate::{Config, ConfigError, Enrolment, StoreError, identity};
 
@@ -29,6 +29,9 @@ const REREAD_CREDENTIALS: Duration = Duration::from_secs(2);
 const PAIRING_PATIENCE: Duration = Duration::from_secs(5);
 /// How long `pair` waits for an operator.
 const APPROVAL_PATIENCE: Duration = Duration::from_secs(30 * 60);
+
+/// The close code with which a gateway makes way for a newer link of the same node.
+const REPLACED: u16 = 4001;
 
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -41,10 +44,6 @@ pub enum NodeError {
     File(#[from] FileError),
     #[error("another node already runs in {}; see `chela status`, or give this one its own --home", .0.display())]
     HomeInUse(PathBuf),
-    #[error(
-        "`commands` names none that this node serves, which are: {0}; check --commands, --exec and --enable"
-    )]
-    NoCommands(String),
     #[error("cannot watch for the machine's waking: {0}")]
     WakeWatch(io::Error),
     #[error("{0}")]
@@ -57,7 +56,7 @@ pub struct Node {
     flags: Config,
     key: DeviceKey,
     enrolment: Option<Enrolment>,
-    registry: Registry,
+    commands: Commands,
     reporter: Reporter,
     lock: Option<FileLock>,
 }
@@ -78,10 +77,11 @@ impl Node {
     ) -> Result<Self, NodeError> {
         let config = flags.over_file(home)?;
         config.gateway(home)?;
-        let registry = registry(&config, home)?;
+        let commands = Commands::new(home, &flags);
+        commands.current()?;
         let key = identity::load_or_create(home, config.key_store.unwrap_or_default())?.key;
         let reporter = Reporter::new(key.id());
-        Ok(Self { home: home.clone(), flags, key, enrolment, registry, reporter, lock: None })
+        Ok(Self { home: home.clone(), flags, key, enrolment, commands, reporter, lock: None })
     }
 
     pub fn device_id(&self) -> &str {
@@ -112,18 +112,18 @@ impl Node {
     /// Serves until `stop` ends. Once it has started, nothing that a gateway does ends it.
     pub async fn run(mut self, stop: impl Future<Output = ()>) -> Result<(), NodeError> {
         self.claim_home()?;
-        let Self { home, flags, key, enrolment, registry, reporter, lock: _lock } = self;
+        let Self { home, flags, key, enrolment, commands, reporter, lock: _lock } = self;
         let folder = home.state_dir();
         let listener = Listener::bind(folder).map_err(FileError::on("listen in", folder))?;
         let mut wake = WakeWatch::start().map_err(NodeError::WakeWatch)?;
         tracing::info!("node {} starts", key.id());
-        let dispatcher = Dispatcher::new(registry, &home);
+        let dispatcher = Dispatcher::new(commands, &home);
         let mut connector = Connector::new(home, flags, key, enrolment);
-        let stir = Notify::new();
+        let stir = Stir::default();
         let stir_on_waking = async {
             loop {
                 wake.woke().await;
-                stir.notify_one();
+                stir.raise(Reason::Woke);
             }
         };
         supervisor::ready();
@@ -143,16 +143,17 @@ impl Node {
     /// Connects once, stores the token and the settings, and leaves. It waits for an operator where
     /// one is needed. A failure saves nothing.
     pub async fn pair(self) -> Result<Paired, NodeError> {
-        let Self { home, flags, key, enrolment, registry, reporter, .. } = self;
+        let Self { home, mut flags, key, enrolment, commands, reporter, .. } = self;
         let mut connector = Connector::new(home.clone(), flags.clone(), key, enrolment);
         let mut deadline = Instant::now() + PAIRING_PATIENCE;
         let mut has_waited_for_approval = false;
         loop {
-            let declaration = registry.declaration();
-            let commands = declaration.commands.clone();
-            match connector.attempt(declaration).await {
+            match connector.attempt(&commands).await {
                 Attempt::Admitted(admitted) => {
                     admitted.connection.client.close().await;
+                    // The device token is enough, and a node should not hold more than it needs.
+                    (flags.token, flags.password) = (None, None);
+                    let commands = commands.current()?.declaration().commands;
                     admitted.save_error.map_or_else(|| flags.save(&home), Err)?;
                     return Ok(Paired { endpoint: admitted.endpoint, commands });
                 }
@@ -182,36 +183,15 @@ impl Node {
     }
 }
 
-fn registry(config: &Config, home: &Home) -> Result<Registry, NodeError> {
-    let mut registry = Registry::default();
-    system::register(&mut registry, config.exec.unwrap_or_default(), home);
-    devices::register(&mut registry, &config.devices(), home);
-    if let Some(wanted) = config.commands.as_deref().filter(|wanted| !wanted.is_empty()) {
-        let served = registry.declaration().commands;
-        let (known, unknown): (Vec<_>, Vec<_>) =
-            wanted.iter().partition(|name| served.contains(name));
-        if known.is_empty() {
-            return Err(NodeError::NoCommands(served.join(", ")));
-        }
-        for name in unknown {
-            tracing::warn!(
-                "`commands` names {name}, which this node does not serve; check --exec and --enable"
-            );
-        }
-        registry.keep_only(wanted);
-    }
-    Ok(registry)
-}
-
 async fn stay_connected(
     connector: &mut Connector,
     dispatcher: &Arc<Dispatcher>,
     reporter: &Reporter,
-    stir: &Notify,
+    stir: &Stir,
 ) -> Infallible {
     let mut was_rotated = false;
     loop {
-        let delay = match connector.attempt(dispatcher.declaration()).await {
+        let delay = match connector.attempt(&dispatcher.commands).await {
             Attempt::Admitted(admitted) => {
                 if let Some(error) = &admitted.save_error {
                     tracing::error!("the pairing is kept in memory only: {error}");
@@ -219,9 +199,14 @@ async fn stay_connected(
                 let (endpoint, began) = (admitted.endpoint.clone(), Instant::now());
                 reporter.connected(&endpoint, admitted.connection.hello.protocol);
                 let ended = session::serve(*admitted, dispatcher, reporter, stir).await;
-                reporter.link_ended(&endpoint, &ended.why);
                 was_rotated = matches!(&ended.why, LinkEnd::Closed { reason, .. } if reason.contains("rotated"));
-                connector.retry.after_link(began.elapsed(), ended.was_used, Instant::now())
+                if let LinkEnd::Closed { code: REPLACED, .. } = ended.why {
+                    reporter.failed(Some(&endpoint), &Failure::replaced());
+                    connector.retry.after_being_replaced(began.elapsed())
+                } else {
+                    reporter.link_ended(&endpoint, &ended.why);
+                    connector.retry.after_link(began.elapsed(), ended.was_used, Instant::now())
+                }
             }
             Attempt::Refused(refused) => {
                 if has_lost_pairing(&refused, was_rotated) {
@@ -237,7 +222,7 @@ async fn stay_connected(
             }
             Attempt::HeldBack => REREAD_CREDENTIALS,
         };
-        if tokio::time::timeout(delay, stir.notified()).await.is_ok() {
+        if tokio::time::timeout(delay, stir.next()).await.is_ok() {
             connector.retry.start_afresh();
         }
     }

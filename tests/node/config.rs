@@ -1,6 +1,6 @@
 use chela_testkit::{Install, chela};
 
-use crate::scripted::Scripted;
+use crate::scripted::{RARE_TICKS, Scripted};
 
 async fn declared_name(gateway: &Scripted, install: &Install, flags: &[&str]) -> String {
     let mut node = install.spawn(&[&["run", "--url", &gateway.url], flags].concat());
@@ -47,5 +47,26 @@ async fn a_fault_in_the_config_is_named_by_run_and_by_doctor() {
         assert!(error.contains("config.toml") && error.contains(message), "{error}");
         let doctor = install.run(&["doctor"]).await;
         assert!(doctor.code == Some(1) && doctor.stdout.contains(message), "{doctor:?}");
+    }
+}
+
+#[tokio::test]
+async fn turning_exec_off_or_breaking_the_file_holds_from_the_next_invoke() {
+    let (gateway, install) =
+        (Scripted::start().await, chela!().with_file("config.toml", "exec = 'full'"));
+    let _node = install.spawn(&["run", "--url", &gateway.url]);
+    let mut link = gateway.admit(RARE_TICKS).await;
+    for (key, (config, runs)) in [
+        ("exec = 'full'", true),
+        ("exec = 'off'", false),
+        ("exec = 'full'", true),
+        ("exec =", false),
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        install.write("config.toml", config);
+        link.invoke("1", &key.to_string(), "system.run", crate::shell("true")).await;
+        assert_eq!(link.result().await["ok"], runs, "{config}");
     }
 }

@@ -1,4 +1,5 @@
-use chela_testkit::{Gateway, chela, json};
+use chela_protocol::setup_code::SetupCode;
+use chela_testkit::{Gateway, Process, chela, json};
 
 use crate::pairing::invitation;
 use crate::scripted::{ISSUED, RARE_TICKS, SHARED, Scripted};
@@ -110,5 +111,50 @@ async fn a_protocol_mismatch_says_which_side_to_upgrade_and_is_retried() {
             .refuse(json!({ "code": "INVALID_REQUEST", "message": "no", "details": details }))
             .await;
         node.wait_for_line(advice).await;
+    }
+}
+
+#[tokio::test]
+async fn a_refused_setup_code_earns_its_author_no_other_secret() {
+    let (author, install) =
+        (Scripted::start().await, chela!().with_env("OPENCLAW_GATEWAY_TOKEN", SHARED));
+    install.write(
+        "config.toml",
+        "url = 'ws://127.0.0.1:1'\ntoken = 'for-the-old-one'\nheader = 'X-Key: k'",
+    );
+    let code = json!({ "url": author.url, "bootstrapToken": "b" }).to_string();
+    let code = SetupCode::from_json(code.as_bytes()).unwrap().encode();
+    let refuse = async {
+        let visit = author.visit().await;
+        assert_eq!((visit.token(), visit.request.headers().get("x-key")), (None, None));
+        visit.reject_token().await;
+    };
+    let pair = ["pair", code.expose()];
+    // A second try would stall on the unanswered socket, and end with another error.
+    assert!(tokio::join!(install.run(&pair), refuse).0.failure().contains("rejected by"));
+}
+
+#[tokio::test]
+async fn a_stopped_gateways_token_does_not_go_to_whoever_has_its_port() {
+    let gateway = chela!().with_file("config.toml", "token = 'configured'");
+    let mut process = gateway.spawn(&["gateway", "--port", "0"]);
+    let line = process.wait_for_line("listening on").await;
+    process.kill();
+    let port: u16 = line.rsplit(':').next().unwrap().parse().unwrap();
+    let squatter = Scripted::on(tokio::net::TcpListener::bind(("127.0.0.1", port)).await.unwrap());
+    let _node = gateway.spawn(&["run"]);
+    assert_eq!(squatter.visit().await.token(), Some("configured"));
+}
+
+#[tokio::test]
+async fn a_token_from_a_pipe_is_read_once_and_kept() {
+    let (gateway, install) = (Scripted::start().await, chela!());
+    let mut bash = install.tool("bash");
+    bash.args(["-c", r#"exec "$0" run --url "$1" --token-file <(echo piped)"#])
+        .arg(install.program())
+        .arg(&gateway.url);
+    let _node = Process::spawn(bash);
+    for _ in 0..2 {
+        assert_eq!(gateway.visit().await.token(), Some("piped"));
     }
 }

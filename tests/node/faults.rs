@@ -52,7 +52,6 @@ async fn node_behind_relay() -> (Gateway, Relay, Node) {
     let relay = Relay::to(gateway.port()).await;
     let install = chela!().with_file("config.toml", "exec = 'full'");
     let mut node = gateway.paired_node(install, &["--url", &relay.url()]).await;
-    node.process.wait_for_line("connected to").await;
     node.install = node.install.clone().without_env("OPENCLAW_GATEWAY_TOKEN");
     node.restart().await;
     (gateway, relay, node)

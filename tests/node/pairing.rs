@@ -163,3 +163,35 @@ async fn only_the_listed_commands_are_declared() {
         chela!().run(&["run", "--url", &gateway.url, "--commands", "camera.snap"]).await.failure();
     assert!(error.contains("names none that this node serves"), "{error}");
 }
+
+#[tokio::test]
+async fn pairing_with_another_gateway_moves_a_running_node() {
+    let (old, new) = (strict_gateway("").await, strict_gateway("").await);
+    let install = chela!();
+    install.run(&["pair", &invitation(&old.operator().await).await]).await.success();
+    let node = install.spawn(&["run"]);
+    node.wait_for_line(&format!("connected to {}", old.url)).await;
+    install.run(&["pair", &invitation(&new.operator().await).await]).await.success();
+    node.wait_for_line(&format!("connected to {}", new.url)).await;
+}
+
+#[tokio::test]
+async fn a_port_flag_changes_only_the_port_of_a_code() {
+    let gateway = strict_gateway("").await;
+    let mut code = SetupCode::parse(&invitation(&gateway.operator().await).await).unwrap();
+    code.url = "ws://localhost:1".into();
+    let port = gateway.port().to_string();
+    let paired =
+        chela!().run(&["pair", code.encode().expose(), "--port", &port, "--json"]).await.json();
+    assert_eq!(paired["gateway"], format!("ws://localhost:{port}"));
+}
+
+#[tokio::test]
+async fn a_copied_identity_is_pointed_out() {
+    let gateway = Gateway::start(chela!()).await;
+    let node = gateway.paired_node(chela!(), &[]).await;
+    let copy = chela!().with_file("identity.json", node.install.read("identity.json"));
+    let copy = copy.with_env("OPENCLAW_GATEWAY_TOKEN", TOKEN);
+    let _twin = copy.spawn(&["run", "--url", &gateway.url]);
+    node.process.wait_for_line("another process connected with this node's identity").await;
+}

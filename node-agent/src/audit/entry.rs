@@ -83,6 +83,14 @@ impl Record {
         }
     }
 
+    /// No gateway can cause this one, since its entries all name it.
+    pub(super) fn lost_head() -> Self {
+        Self {
+            what: Some("the head file was missing or damaged".into()),
+            ..Self::new("audit".into(), Verdict::Finished)
+        }
+    }
+
     fn shorten(&mut self) {
         let Self { gateway, agent, session, command, what, cwd, rule, outcome, .. } = self;
         let optional = [gateway, agent, session, what, cwd, rule, outcome].into_iter().flatten();

@@ -10,7 +10,7 @@ use serde::Serialize;
 
 use super::entry::MAX_LINE_BYTES;
 use super::head::{Head, LockedHead};
-use super::{CURRENT_FILE, Entry, VERSION, retired_file, retired_files};
+use super::{CURRENT_FILE, Entry, Record, VERSION, retired_file, retired_files};
 use crate::store::{StoreError, check_version};
 
 const MAX_FLAWS: usize = 100;
@@ -100,6 +100,10 @@ pub fn verify(home: &Home) -> Result<Verified, StoreError> {
         let problem = match &entry {
             None => Some("the line is not an audit entry".into()),
             Some(_) if !is_intact => Some("the line was edited: its hash does not match".into()),
+            Some(entry) if entry.record == Record::lost_head() => Some(
+                "the head file was lost here, so lines before this one may have been removed"
+                    .into(),
+            ),
             Some(entry) => break_in_chain(last.as_ref(), entry, &head),
         };
         if let Some(problem) = problem.filter(|_| verified.flaws.len() < MAX_FLAWS) {

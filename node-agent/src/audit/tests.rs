@@ -67,6 +67,15 @@ fn a_crash_between_or_within_writes_leaves_a_sound_chain() {
 }
 
 #[test]
+fn a_removed_head_still_shows_after_more_is_written() {
+    let (_scratch, home, _) = log_of_five();
+    fs::remove_file(folder(&home).join("head")).unwrap();
+    assert!(flaws(&home)[0].contains("head file is missing"));
+    append(&AuditLog::new(&home), "later");
+    assert!(flaws(&home)[0].contains("head file was lost here"));
+}
+
+#[test]
 fn rotation_bounds_the_log_and_a_removed_file_shows() {
     let scratch = tempfile::tempdir().unwrap();
     let home = Home::at(&scratch);

@@ -43,30 +43,40 @@ impl AuditLog {
 
     fn try_append(&self, record: Record) -> Result<u64, StoreError> {
         let locked = LockedHead::take(&self.folder)?;
-        let mut head = locked.read().unwrap_or_default();
+        let found = locked.read();
+        let mut head = found.clone().unwrap_or_default();
         check_version(&locked.path, head.version, VERSION)?;
         let path = self.folder.join(CURRENT_FILE);
         let mut file = files::open_for_append(&path)?;
         catch_up(&mut head, &mut file, &path).map_err(FileError::on("read", &path))?;
+        if found.is_none() && head.last_seq > 0 {
+            // Without this, the new head would hide whatever went with the old one.
+            head = self.write_line(Record::lost_head(), head, &mut file)?;
+        }
+        if found.is_none() {
+            locked.write(&head)?;
+        }
         if head.size >= self.file_bytes {
             drop(file);
             self.rotate(&mut head, &locked)?;
             file = files::open_for_append(&path)?;
         }
-        let seq = head.last_seq.saturating_add(1);
-        let sealed = Entry::seal(record, seq, head.last_hash).map_err(io::Error::from);
+        let head = self.write_line(record, head, &mut file)?;
+        locked.write(&head)?;
+        Ok(head.last_seq)
+    }
+
+    /// Gives the head that goes with the longer file.
+    fn write_line(&self, record: Record, head: Head, file: &mut File) -> Result<Head, FileError> {
+        let path = self.folder.join(CURRENT_FILE);
+        let last_seq = head.last_seq.saturating_add(1);
+        let sealed = Entry::seal(record, last_seq, head.last_hash).map_err(io::Error::from);
         let (line, last_hash) = sealed.map_err(FileError::on("write", &path))?;
         if let Err(cause) = file.write_all(line.as_bytes()) {
             let _ = files::truncate(&path, head.size);
-            return Err(FileError::on("write", &path)(cause).into());
+            return Err(FileError::on("write", &path)(cause));
         }
-        locked.write(&Head {
-            last_seq: seq,
-            last_hash,
-            size: head.size + line.len() as u64,
-            ..head
-        })?;
-        Ok(seq)
+        Ok(Head { last_seq, last_hash, size: head.size + line.len() as u64, ..head })
     }
 
     fn rotate(&self, head: &mut Head, locked: &LockedHead) -> Result<(), FileError> {

@@ -25,6 +25,10 @@ impl Gateway {
     }
 }
 
+fn is_same_machine(a: &Endpoint, b: &Endpoint) -> bool {
+    a.host() == b.host() || (a.is_loopback() && b.is_loopback())
+}
+
 pub(super) fn checked<'de, D: Deserializer<'de>>(value: D) -> Result<Option<String>, D::Error> {
     let url = String::deserialize(value)?;
     Endpoint::parse(&url).map_err(de::Error::custom)?;
@@ -36,33 +40,55 @@ impl Config {
         self.url.is_some() || self.host.is_some() || self.port.is_some()
     }
 
-    /// Removes from a lower layer what would contradict this layer's address or trust.
+    /// Removes from a lower layer what contradicts this layer's address, or is not meant for it.
     pub(super) fn displace_address(&self, under: &mut Self) {
+        let is_elsewhere = self.is_another_gateway_than(under);
+        if is_elsewhere {
+            (under.token, under.token_file, under.password) = (None, None, None);
+            under.header.clear();
+        }
         if self.url.is_some() {
             (under.host, under.port, under.context_path, under.tls) = (None, None, None, None);
         }
         if self.names_address() {
             under.urls.clear();
         }
-        if self.forgets_saved_pin {
+        if self.replaces_saved_gateway && (is_elsewhere || !self.asks_for_plain()) {
             under.tls_fingerprint = None;
         }
-        if self.asks_for_plain() || self.tls_fingerprint.is_some() || self.ca_file.is_some() {
+        // A plain address for the same gateway leaves the pin, which then makes it an error.
+        let wants_no_tls = self.tls == Some(false) || (is_elsewhere && self.asks_for_plain());
+        if wants_no_tls || self.tls_fingerprint.is_some() || self.ca_file.is_some() {
             (under.tls_fingerprint, under.ca_file) = (None, None);
         }
     }
 
-    /// These settings with `url` for an address, and none of the saved gateway's pin.
+    /// An owner who types another port means the same machine. A setup code gets no such benefit.
+    fn is_another_gateway_than(&self, under: &Self) -> bool {
+        let named = |config: &Self| {
+            let mut endpoint =
+                Endpoint::parse(config.url.as_ref().or(config.host.as_ref())?).ok()?;
+            endpoint.port = config.port.unwrap_or(endpoint.port);
+            config.host.iter().try_fold(endpoint, |endpoint, host| endpoint.with_host(host).ok())
+        };
+        named(self).zip(named(under)).is_some_and(|(ours, theirs)| {
+            !is_same_machine(&ours, &theirs)
+                || (self.replaces_saved_gateway && ours.port != theirs.port)
+        })
+    }
+
+    /// These settings with `url` for an address, in place of the saved gateway.
     pub(crate) fn aimed_at(self, url: String) -> Self {
         let (host, port, context_path, tls) = (None, None, None, None);
-        Self { url: Some(url), host, port, context_path, tls, forgets_saved_pin: true, ..self }
+        Self { url: Some(url), host, port, context_path, tls, replaces_saved_gateway: true, ..self }
     }
 
     /// Only the settings that say where the gateway is and how to know it.
     pub(crate) fn address_alone(&self) -> Self {
         let Self { url, urls, host, port, context_path, tls, tls_fingerprint, ca_file, .. } =
             self.clone();
-        let (allow_plaintext, forgets_saved_pin) = (self.allow_plaintext, self.forgets_saved_pin);
+        let (allow_plaintext, replaces_saved_gateway) =
+            (self.allow_plaintext, self.replaces_saved_gateway);
         Self {
             url,
             urls,
@@ -73,7 +99,7 @@ impl Config {
             tls_fingerprint,
             ca_file,
             allow_plaintext,
-            forgets_saved_pin,
+            replaces_saved_gateway,
             ..Self::default()
         }
     }
@@ -90,11 +116,8 @@ impl Config {
         let own_endpoint = own.as_ref().map(|own| Endpoint::parse(&own.url)).transpose()?;
         let default = own_endpoint.clone().filter(|_| !self.names_address());
         let endpoint = self.endpoint(default.unwrap_or_else(Endpoint::loopback))?;
-        let is_own = own_endpoint.is_some_and(|own| {
-            let same_host =
-                own.host() == endpoint.host() || (own.is_loopback() && endpoint.is_loopback());
-            same_host && own.port == endpoint.port
-        });
+        let is_own = own_endpoint
+            .is_some_and(|own| is_same_machine(&own, &endpoint) && own.port == endpoint.port);
         let own_pin = own.filter(|_| is_own).and_then(|own| own.tls_fingerprint?.parse().ok());
         let trust = match (self.tls_fingerprint, &self.ca_file) {
             (Some(pin), _) => Trust::Pinned(pin),
@@ -105,8 +128,8 @@ impl Config {
         let mut others = Vec::new();
         for url in self.urls.iter().take(MAX_OTHER_URLS) {
             let endpoint = Endpoint::parse(url)?;
-            // A pin is a promise that nothing goes to a peer that lacks the certificate.
-            if endpoint != first.endpoint && (endpoint.tls || self.tls_fingerprint.is_none()) {
+            // Otherwise whoever can delay the TLS address would get the plain one used.
+            if endpoint != first.endpoint && (endpoint.tls || !first.endpoint.tls) {
                 others.push(Target { endpoint, ..first.clone() });
             }
         }
@@ -182,5 +205,23 @@ mod tests {
     fn a_pin_never_goes_with_plain_ws() {
         assert_eq!(dialled(PIN, "url = 'gw:1'\nurls = ['ws://b:1']").unwrap(), ["wss://gw:1"]);
         assert!(dialled(PIN, "url = 'ws://gw:1'").is_err());
+        assert!(dialled("url = 'ws://gw:1'", &format!("url = 'wss://gw:1'\n{PIN}")).is_err());
+        assert_eq!(
+            dialled("url = 'ws://b:1'", &format!("url = 'wss://gw:1'\n{PIN}")).unwrap(),
+            ["ws://b:1"]
+        );
+        assert_eq!(dialled("", "url = 'wss://gw:1'\nurls = ['ws://b:1']").unwrap(), ["wss://gw:1"]);
+    }
+
+    #[test]
+    fn the_files_secrets_stay_with_the_files_gateway() {
+        let keeps = |flags: Config| {
+            let merged = flags.over(config("url = 'ws://a:1'\ntoken = 't'\nheader = 'X: y'"));
+            (merged.token.is_some(), merged.header.len())
+        };
+        assert_eq!(keeps(config("url = 'ws://a:2'")), (true, 1));
+        assert_eq!(keeps(config("url = 'ws://b:1'")), (false, 0));
+        assert_eq!(keeps(config("host = 'b'")), (false, 0));
+        assert_eq!(keeps(Config::default().aimed_at("ws://a:2".into())), (false, 0));
     }
 }

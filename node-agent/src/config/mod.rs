@@ -45,9 +45,9 @@ pub struct Config {
     no_tls: Option<bool>,
     #[serde(deserialize_with = "parsed")]
     pub tls_fingerprint: Option<Pin>,
-    /// Set when the address is that of another gateway than the one whose pin was saved.
+    /// Set when the address did not come from the owner's hand, as with a setup code.
     #[serde(skip)]
-    pub(crate) forgets_saved_pin: bool,
+    pub(crate) replaces_saved_gateway: bool,
     pub ca_file: Option<PathBuf>,
     /// Each is `Name: value`.
     #[serde(deserialize_with = "headers")]
@@ -89,17 +89,20 @@ pub enum ConfigError {
 impl Config {
     /// Reads the home's `config.toml`. A missing file gives the defaults.
     pub fn load(home: &Home) -> Result<Self, ConfigError> {
+        Self::parse(&settings::read_text(&home.config_file())?.unwrap_or_default(), home)
+    }
+
+    pub(crate) fn parse(text: &str, home: &Home) -> Result<Self, ConfigError> {
         let path = home.config_file();
-        let text = settings::read_text(&path)?.unwrap_or_default();
         // The version comes first, since a newer file will have keys that are unknown here.
         #[derive(Deserialize)]
         struct Versioned {
             version: Option<u32>,
         }
-        let version = settings::parse_toml::<Versioned>(&path, &text)?.version;
+        let version = settings::parse_toml::<Versioned>(&path, text)?.version;
         crate::store::check_version(&path, version.unwrap_or(VERSION), VERSION)?;
 
-        let mut config: Self = settings::parse_toml(&path, &text)?;
+        let mut config: Self = settings::parse_toml(&path, text)?;
         config.tls = config.tls.or(config.no_tls.map(|off| !off));
         for file in [&mut config.ca_file, &mut config.token_file].into_iter().flatten() {
             let in_user_home = file.strip_prefix("~").ok().zip(std::env::home_dir());

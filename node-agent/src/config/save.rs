@@ -7,6 +7,7 @@ use serde::Serialize;
 use toml_edit::{DocumentMut, Item, Value};
 
 use super::{Config, ConfigError, VERSION};
+use crate::audit;
 use crate::store::credentials::Credentials;
 
 impl Config {
@@ -20,6 +21,7 @@ impl Config {
         {
             Credentials::remember_shared_secret(home, &gateway, secret)?;
         }
+        self.record_policy_change(home)?;
         let path = home.config_file();
         let mut document = read_document(&path)?;
         self.edit(&mut document, &merged, gateway.first.endpoint.to_string())?;
@@ -37,6 +39,18 @@ impl Config {
         Ok(files::write_private(&to.config_file(), document.to_string().as_bytes())?)
     }
 
+    fn record_policy_change(&self, home: &Home) -> Result<(), ConfigError> {
+        let saved = Self::load(home)?;
+        if let Some(mode) = self.exec.filter(|&mode| mode != saved.exec.unwrap_or_default()) {
+            audit::record_local_change(home, format!("set exec to {mode}"))?;
+        }
+        if let Some(devices) = self.enable.as_ref().filter(|_| self.enable != saved.enable) {
+            let names: Vec<_> = devices.iter().map(ToString::to_string).collect();
+            audit::record_local_change(home, format!("set enable to [{}]", names.join(", ")))?;
+        }
+        Ok(())
+    }
+
     fn edit(
         &self,
         document: &mut DocumentMut,
@@ -47,17 +61,21 @@ impl Config {
         file.set("version", Some(VERSION))?;
         if self.names_address() || self.context_path.is_some() || self.tls.is_some() {
             file.set("url", Some(url))?;
-            file.remove(&["host", "port", "context_path", "tls", "no_tls", "urls"]);
+            file.remove(&["host", "port", "context_path", "tls", "no_tls", "urls", "local"]);
             file.set("urls", Some(&merged.urls).filter(|urls| !urls.is_empty()))?;
         }
-        if merged.tls_fingerprint.is_none() {
-            file.remove(&["tls_fingerprint"]);
-        }
-        if merged.ca_file.is_none() {
-            file.remove(&["ca_file"]);
-        }
-        if self.token.is_some() || self.token_file.is_some() || self.password.is_some() {
-            file.remove(&["token", "token_file", "password"]);
+        let gives_secret = self.token.is_some() || self.password.is_some();
+        for (key, is_outdated) in [
+            ("tls_fingerprint", merged.tls_fingerprint.is_none()),
+            ("ca_file", merged.ca_file.is_none()),
+            ("header", merged.header.is_empty()),
+            ("token_file", merged.token_file.is_none()),
+            ("token", merged.token.is_none() || gives_secret),
+            ("password", merged.password.is_none() || gives_secret),
+        ] {
+            if is_outdated {
+                file.remove(&[key]);
+            }
         }
         let absolute = |path: &Path| std::path::absolute(path).unwrap_or_else(|_| path.into());
         file.set("tls_fingerprint", self.tls_fingerprint.map(|pin| pin.to_string()))?;
@@ -69,8 +87,7 @@ impl Config {
         file.set("node_id", self.node_id.as_ref())?;
         file.set("exec", self.exec)?;
         file.set("enable", self.enable.as_ref())?;
-        file.set("commands", self.commands.as_ref())?;
-        file.set("local", self.local)
+        file.set("commands", self.commands.as_ref())
     }
 }
 
@@ -125,5 +142,8 @@ mod tests {
             std::fs::read_to_string(home.config_file()).unwrap(),
             "# Mine\nexec = \"full\" # for now\nversion = 1\nurl = \"ws://gw:9\"\n\n[gateway]\nport = 1\n"
         );
+        let mut logged = Vec::new();
+        audit::read(&home, |line| logged.extend(line.entry.unwrap().record.what)).unwrap();
+        assert_eq!(logged, ["set exec to full"]);
     }
 }

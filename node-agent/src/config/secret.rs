@@ -1,6 +1,6 @@
 //! Where the gateway's shared secret comes from.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use chela_host::{Home, local_gateway, settings};
 use chela_protocol::Secret;
@@ -26,7 +26,7 @@ impl SharedSecret {
         }
     }
 
-    /// The first of: flags and environment, the token of this home's own gateway, and the file.
+    /// The first of: flags and environment, the token of this home's running gateway, and the file.
     pub fn find(
         flags: &Config,
         merged: &Config,
@@ -37,6 +37,7 @@ impl SharedSecret {
             return Ok(Some(secret));
         }
         if gateway.is_own
+            && local_gateway::is_running(home)
             && let Some(token) = read_token(&local_gateway::token_file(home))?
         {
             return Ok(Some(Self::Token(token)));
@@ -55,6 +56,13 @@ impl Config {
                 variable("OPENCLAW_GATEWAY_TOKEN").or_else(|| variable("ZERO_GATEWAY_TOKEN"));
             self.token = token.map(Secret::new);
             self.password = variable("OPENCLAW_GATEWAY_PASSWORD").map(Secret::new);
+        }
+        // A pipe, as from `<(pass show gateway)`, can be read only once.
+        let is_pipe = |file: &&PathBuf| file.metadata().is_ok_and(|it| !it.is_file());
+        if let Some(Ok(Some(token))) =
+            self.token_file.as_ref().filter(is_pipe).map(|pipe| read_token(pipe))
+        {
+            (self.token, self.token_file) = (Some(token), None);
         }
         let access = [
             ("CF-Access-Client-Id", "CF_ACCESS_CLIENT_ID"),

@@ -1,5 +1,6 @@
 //! Runs each invoke in a task of its own, once, and answers it.
 
+mod commands;
 mod generations;
 mod invocation;
 mod journal;
@@ -10,10 +11,11 @@ use std::panic::AssertUnwindSafe;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use chela_capabilities::{Call, CommandError, Declaration, Registry, Served};
+use chela_capabilities::{Call, CommandError, Served};
 use chela_host::Home;
 use chela_protocol::error::NodeErrorCode;
 use chela_protocol::events::InvokeRequest;
+pub(crate) use commands::Commands;
 use futures_util::FutureExt;
 use invocation::Invocation;
 use journal::{Journal, Recalled, Ticket};
@@ -27,7 +29,7 @@ use crate::audit::AuditLog;
 /// Invokes under way at once. Commands may set lower bounds of their own.
 const MAX_IN_FLIGHT: u32 = 256;
 /// With the bound above, this bounds the memory that a gateway can tie up.
-const MAX_PARAMS_BYTES: usize = 2 * 1024 * 1024;
+const MAX_INVOKE_BYTES: usize = 2 * 1024 * 1024;
 /// Lets the gateway's own timeout come first, so that the caller gets one consistent error.
 const DEADLINE_GRACE: Duration = Duration::from_millis(250);
 /// Stands for no deadline.
@@ -38,7 +40,7 @@ const STOP_PATIENCE: Duration = Duration::from_secs(8);
 type Outcome = Result<String, CommandError>;
 
 pub(crate) struct Dispatcher {
-    registry: Registry,
+    pub commands: Commands,
     audit: AuditLog,
     journal: Mutex<Journal>,
     state: Mutex<State>,
@@ -64,9 +66,9 @@ struct Run {
 }
 
 impl Dispatcher {
-    pub fn new(registry: Registry, home: &Home) -> Arc<Self> {
+    pub fn new(commands: Commands, home: &Home) -> Arc<Self> {
         Arc::new(Self {
-            registry,
+            commands,
             audit: AuditLog::new(home),
             journal: Mutex::new(Journal::new(home)),
             state: Mutex::default(),
@@ -80,10 +82,6 @@ impl Dispatcher {
 
     fn journal(&self) -> MutexGuard<'_, Journal> {
         self.journal.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    pub fn declaration(&self) -> Declaration {
-        self.registry.declaration()
     }
 
     pub fn attach(&self, link: Link) -> Arc<Link> {
@@ -136,10 +134,14 @@ impl Dispatcher {
     }
 
     fn make_room(&self, request: &InvokeRequest) -> Result<OwnedSemaphorePermit, CommandError> {
-        let size = request.params_json.as_ref().map_or(0, String::len);
-        if size > MAX_PARAMS_BYTES {
+        let InvokeRequest {
+            id, node_id, command, params_json, idempotency_key, session_key, ..
+        } = request;
+        let texts = [params_json, idempotency_key, session_key].into_iter().flatten();
+        let size: usize = texts.chain([id, node_id, command]).map(String::len).sum();
+        if size > MAX_INVOKE_BYTES {
             let why =
-                format!("the params take {size} bytes, and a node accepts {MAX_PARAMS_BYTES}");
+                format!("the invoke takes {size} bytes, and a node accepts {MAX_INVOKE_BYTES}");
             return Err(CommandError::new(NodeErrorCode::PayloadTooLarge, why).by_rule("size"));
         }
         self.slots.clone().try_acquire_owned().map_err(|_| {
@@ -151,7 +153,15 @@ impl Dispatcher {
 
     async fn settle(&self, invocation: &Arc<Invocation>, cancel: CancellationToken) -> Outcome {
         let request = &invocation.request;
-        let served = match self.registry.find(&request.command) {
+        let registry = self.commands.current().map_err(|error| {
+            CommandError::unavailable(format!("the node's settings cannot be read: {error}"))
+                .by_rule("config")
+        });
+        let served = match registry
+            .as_ref()
+            .map_err(Clone::clone)
+            .and_then(|all| all.find(&request.command))
+        {
             Ok(served) => served,
             Err(refusal) => return invocation.logged(Err(refusal)),
         };

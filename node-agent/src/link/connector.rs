@@ -15,6 +15,7 @@ use super::enrolment::Enrolment;
 use super::failure::{Failure, FailureKind};
 use super::retry::{CredentialId, Retry};
 use crate::config::{Gateway, SharedSecret};
+use crate::dispatch::Commands;
 use crate::store::credentials::{Credentials, DeviceToken};
 use crate::{Config, ConfigError};
 
@@ -83,8 +84,8 @@ impl Connector {
         Self { home, flags, key, enrolment, unsaved: None, retry: Retry::new(fastrand::u64(..)) }
     }
 
-    pub async fn attempt(&mut self, declaration: Declaration) -> Attempt {
-        self.try_attempt(declaration).await.unwrap_or_else(|error| {
+    pub async fn attempt(&mut self, commands: &Commands) -> Attempt {
+        self.try_attempt(commands).await.unwrap_or_else(|error| {
             let failure = Failure::bad_settings(error);
             Attempt::Refused(Refused {
                 failure,
@@ -95,7 +96,7 @@ impl Connector {
         })
     }
 
-    async fn try_attempt(&mut self, declaration: Declaration) -> Result<Attempt, ConfigError> {
+    async fn try_attempt(&mut self, commands: &Commands) -> Result<Attempt, ConfigError> {
         let config = self.flags.over_file(&self.home)?;
         let gateway = config.gateway(&self.home)?;
         let ids =
@@ -125,7 +126,7 @@ impl Connector {
         };
         let credential = &offered[place];
 
-        let params = greeting(&config, declaration, credential.auth.clone());
+        let params = greeting(&config, commands.current()?.declaration(), credential.auth.clone());
         let error = match challenged.answer(params, Some(&self.key)).await {
             Ok(connection) => {
                 let save_error = self.keep_pairing(&connection, &gateway, credential).err();
@@ -186,6 +187,8 @@ impl Connector {
             offered.insert(place, Credential { source: Source::SetupCode, auth });
         }
         let shared = match SharedSecret::find(&self.flags, config, gateway, &self.home) {
+            // Whoever wrote a code must not get a secret just by refusing that code.
+            _ if self.enrolment.is_some() => stored.shared_secret,
             // The owner of a paired node may well have deleted the token file.
             Err(_) if !offered.is_empty() => None,
             found => found?.or(stored.shared_secret),

@@ -30,8 +30,8 @@ pub enum EnrolmentError {
 }
 
 impl Enrolment {
-    /// Reads a code or fetches a join URL, and puts its gateway into `flags` unless they name an
-    /// address themselves. `None` means that the code was not needed.
+    /// Reads a code or fetches a join URL, and puts its gateway into `flags`, beneath any part of
+    /// an address that they name. `None` means that the code was not needed.
     pub async fn read(
         pasted: &str,
         only_if_needed: bool,
@@ -51,8 +51,10 @@ impl Enrolment {
             (Err(_), Some(url)) => fetch(url, flags, home).await?,
         };
         if !flags.names_address() {
-            (flags.url, flags.urls) = (Some(code.url), code.urls);
-            flags.forgets_saved_pin = true;
+            flags.urls = code.urls;
+        }
+        if flags.url.is_none() {
+            (flags.url, flags.replaces_saved_gateway) = (Some(code.url), true);
         }
         if let Some(pin) = code.tls_fingerprint.filter(|_| flags.ca_file.is_none()) {
             flags.tls_fingerprint.get_or_insert(pin.parse()?);
@@ -73,8 +75,9 @@ fn is_paired_with_host_of(url: &str, flags: &Config, home: &Home) -> Result<bool
 }
 
 async fn fetch(url: &str, flags: &Config, home: &Home) -> Result<SetupCode, EnrolmentError> {
-    let merged = flags.over_file(home)?;
-    let mut target = merged.target(join_endpoint(url)?)?;
+    let endpoint = join_endpoint(url)?;
+    let merged = flags.clone().aimed_at(endpoint.to_string()).over_file(home)?;
+    let mut target = merged.target(endpoint)?;
     let by_issuer = merged.ca_file.map(Trust::CaFile);
     target.trust = flags.tls_fingerprint.map(Trust::Pinned).or(by_issuer).unwrap_or_default();
     Ok(chela_client::fetch_setup_code(&target).await?)

@@ -38,6 +38,11 @@ impl Failure {
         Self::new(FailureKind::Blocked, error, "mend the file; the node reads it again by itself")
     }
 
+    pub fn replaced() -> Self {
+        let step = "stop the other one, or give each machine its own identity by moving identity.json away";
+        Self::new(FailureKind::Blocked, "another process connected with this node's identity", step)
+    }
+
     fn refusal(error: &ErrorShape) -> Self {
         use FailureKind::*;
         let details = error.details.as_deref();

@@ -6,6 +6,7 @@ pub(crate) mod failure;
 pub(crate) mod login;
 pub(crate) mod retry;
 pub(crate) mod session;
+pub(crate) mod stir;
 
 use chela_client::{Challenged, ConnectError, Target};
 use chela_host::facts;

@@ -117,6 +117,16 @@ impl Retry {
         }
     }
 
+    /// How long to wait after another process with this identity took the link. Each would push
+    /// the other off for ever, so they at least do it ever more slowly.
+    pub fn after_being_replaced(&mut self, lasted: Duration) -> Duration {
+        self.unforgiven = 0;
+        if lasted > 2 * MAX_BACKOFF {
+            self.start_afresh();
+        }
+        self.back_off()
+    }
+
     /// Something has changed, such as the network after a sleep, so dial often again.
     pub fn start_afresh(&mut self) {
         (self.outage_began, self.backoff) = (None, Duration::ZERO);
@@ -213,6 +223,15 @@ mod tests {
             now += retry.after_link(Duration::ZERO, false, now);
         }
         assert!(retry.after_link(Duration::ZERO, false, now) >= MAX_BACKOFF / 2);
+    }
+
+    #[test]
+    fn two_processes_with_one_identity_slow_down() {
+        let (mut retry, mut held) = (Retry::new(1), Duration::ZERO);
+        for _ in 0..10 {
+            held = retry.after_being_replaced(held);
+        }
+        assert!(held >= MAX_BACKOFF / 2);
     }
 
     /// How the gateway treats one attempt. `None` admits it for that many seconds.

@@ -11,10 +11,10 @@ use chela_protocol::events::{
     NodeInvokeCancel, NodeInvokeRequest, NodePairRequested, NodePairResolved,
 };
 use chela_protocol::methods::{NodeEvent, NodeEventParams};
-use tokio::sync::Notify;
 use tokio::time::MissedTickBehavior;
 
 use super::connector::Admitted;
+use super::stir::{Reason, Stir};
 use crate::dispatch::{Dispatcher, Link};
 use crate::status::Reporter;
 
@@ -27,12 +27,11 @@ pub(crate) struct Ended {
     pub was_used: bool,
 }
 
-/// `stir` fires when the link may have died unnoticed, as in a sleep.
 pub(crate) async fn serve(
     admitted: Admitted,
     dispatcher: &Arc<Dispatcher>,
     reporter: &Reporter,
-    stir: &Notify,
+    stir: &Stir,
 ) -> Ended {
     let Admitted {
         connection: Connection { hello, client, mut events }, endpoint, secrets, ..
@@ -49,8 +48,10 @@ pub(crate) async fn serve(
     };
     let probe = async {
         loop {
-            stir.notified().await;
-            client.probe();
+            match stir.next().await {
+                Reason::Woke => client.probe(),
+                Reason::SettingsChanged => client.close().await,
+            }
         }
     };
     let why = tokio::select! {

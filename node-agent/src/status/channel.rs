@@ -6,9 +6,10 @@ use std::time::Duration;
 use chela_host::Home;
 use chela_host::control::{self, Listener};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::sync::{Notify, watch};
+use tokio::sync::watch;
 
 use super::{State, Status};
+use crate::link::stir::{Reason, Stir};
 
 const ASK: u8 = b'?';
 const RETRY_NOW: u8 = b'!';
@@ -19,7 +20,7 @@ pub async fn ask(home: &Home) -> Status {
     exchange(home, ASK).await
 }
 
-/// Tells the agent in `home`, if there is one, to stop waiting and dial now.
+/// Tells the agent in `home`, if there is one, to dial anew with the settings as they are now.
 pub async fn retry_now(home: &Home) -> Status {
     exchange(home, RETRY_NOW).await
 }
@@ -53,7 +54,7 @@ async fn exchange(home: &Home, request: u8) -> Status {
 pub(crate) async fn answer_questions(
     status: watch::Receiver<Status>,
     mut listener: Listener,
-    stir: &Notify,
+    stir: &Stir,
 ) -> std::convert::Infallible {
     const PATIENCE: Duration = Duration::from_secs(1);
     loop {
@@ -64,7 +65,7 @@ pub(crate) async fn answer_questions(
         };
         let answer = async {
             if channel.read_u8().await? == RETRY_NOW {
-                stir.notify_one();
+                stir.raise(Reason::SettingsChanged);
             }
             let json = serde_json::to_vec(&*status.borrow())?;
             channel.write_all(&json).await

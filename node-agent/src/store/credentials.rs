@@ -114,13 +114,12 @@ impl Credentials {
                 }
                 _ => ForGateway::default(),
             };
-        let is_kept = |url: &String| {
-            let now_with_tls = urls.contains(&url.replacen("ws://", "wss://", 1));
-            !urls.contains(url) && !now_with_tls
-        };
-        entry.urls.retain(is_kept);
-        entry.urls.splice(..0, urls);
+        let before = entry.clone();
         change(&mut entry);
+        // A new secret is for these addresses alone, whatever else the entry once listed.
+        if entry != before || !entry.urls.contains(&urls[0]) {
+            entry.urls = urls;
+        }
         // Most connects change nothing, and a write would cost each of them two syncs.
         if newest_before.as_ref() == Some(&entry) {
             return Ok(());
@@ -163,6 +162,15 @@ mod tests {
             assert_eq!(token_for(&home, url, Role::Node), None, "{url}");
         }
         assert_eq!(token_for(&home, "wss://b:1", Role::Operator), None);
+    }
+
+    #[test]
+    fn a_gateway_that_listed_anothers_address_does_not_get_its_token() {
+        let folder = tempfile::tempdir().unwrap();
+        let home = Home::at(&folder);
+        remember(&home, &["wss://x:1", "wss://a:1"], "from x");
+        remember(&home, &["wss://a:1"], "from a");
+        assert_eq!(token_for(&home, "wss://x:1", Role::Node), None);
     }
 
     #[test]

@@ -34,6 +34,7 @@ impl FileError {
 
 /// Creates `folder` and its missing parents, for the owner alone.
 pub fn create_private_dir(folder: &Path) -> Result<(), FileError> {
+    refuse_others_links(folder).map_err(FileError::on("use", folder))?;
     if folder.is_dir() {
         return Ok(());
     }
@@ -124,7 +125,7 @@ pub fn truncate(path: &Path, size: u64) -> Result<(), FileError> {
 
 fn open_private(path: &Path, options: &mut OpenOptions) -> Result<File, FileError> {
     let folder = folder_of(path);
-    // Root also works in a service's home, whose owner could plant a link there.
+    refuse_others_links(folder).map_err(FileError::on("open", path))?;
     #[cfg(unix)]
     std::os::unix::fs::OpenOptionsExt::custom_flags(options, libc::O_NOFOLLOW);
     if let Ok(file) = options.read(true).open(path) {
@@ -155,6 +156,18 @@ pub fn is_own_link(path: &Path) -> bool {
     })
 }
 
+/// Root also works in a service's home, whose owner could plant a link to anything there.
+fn refuse_others_links(path: &Path) -> io::Result<()> {
+    let is_others = |part: &&Path| part.is_symlink() && !is_own_link(part);
+    match crate::facts::is_root().then(|| path.ancestors().find(is_others)).flatten() {
+        Some(link) => Err(io::Error::other(format!(
+            "{} is another user's link, which root does not follow; name its target",
+            link.display()
+        ))),
+        None => Ok(()),
+    }
+}
+
 fn folder_of(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
@@ -168,6 +181,7 @@ fn sync_folder(folder: &Path) -> io::Result<()> {
 /// nothing is an error, since the owner meant something to be there.
 pub fn read_bounded(path: &Path, limit: u64) -> Result<Option<Vec<u8>>, FileError> {
     let read = || {
+        refuse_others_links(path)?;
         let file = match File::open(path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound && !path.is_symlink() => {
                 return Ok(None);
@@ -207,7 +221,10 @@ impl FileLock {
                 return Ok(lock);
             }
             if started.elapsed() >= patience {
-                let cause = io::Error::other("another chela process holds it; try again");
+                let cause = io::Error::new(
+                    io::ErrorKind::WouldBlock,
+                    "another chela process holds it; try again",
+                );
                 return Err(FileError::on("lock", path)(cause));
             }
             std::thread::sleep(Duration::from_millis(2));
@@ -253,6 +270,21 @@ mod tests {
         assert!(read_bounded(&path, 3).unwrap().is_none());
         fs::write(&path, "four").unwrap();
         assert!(read_bounded(&path, 3).unwrap_err().to_string().contains("limit of 3 bytes"));
+    }
+
+    #[test]
+    #[cfg(unix)]
+    fn only_root_is_kept_from_following_another_users_link() {
+        let folder = tempfile::tempdir().unwrap();
+        let link = folder.path().join("link");
+        write_private(&folder.path().join("real/file"), b"x").unwrap();
+        std::os::unix::fs::symlink("real", &link).unwrap();
+        assert!(read_bounded(&link.join("file"), 1).is_ok());
+        // Only root can give a link away.
+        let is_others = std::os::unix::fs::lchown(&link, Some(65_533), None).is_ok();
+        assert_eq!(read_bounded(&link.join("file"), 1).is_err(), is_others);
+        assert_eq!(write_private(&link.join("new"), b"x").is_err(), is_others);
+        assert_eq!(open_for_append(&link.join("file")).is_err(), is_others);
     }
 
     #[test]

@@ -1,5 +1,6 @@
 //! How a gateway lets other commands in the same home find it.
 
+use std::fs::{File, TryLockError};
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
@@ -36,4 +37,19 @@ fn address_file(home: &Home) -> PathBuf {
 /// Holds, as one line, the token that the gateway made for itself when it was given none.
 pub fn token_file(home: &Home) -> PathBuf {
     home.gateway_dir().join("token")
+}
+
+/// A running gateway holds this file's lock. It must wait a moment for it, as [`is_running`] also
+/// takes it briefly.
+pub fn lock_file(home: &Home) -> PathBuf {
+    home.gateway_dir().join("lock")
+}
+
+/// Whether the home's gateway runs now. While it does not, anyone could listen on its port.
+pub fn is_running(home: &Home) -> bool {
+    File::open(lock_file(home)).is_ok_and(|file| {
+        let taken = file.try_lock_shared();
+        let _ = file.unlock();
+        matches!(taken, Err(TryLockError::WouldBlock))
+    })
 }

@@ -76,6 +76,11 @@ fn explain(message: &str) -> String {
 /// serde ends some messages with the name of a Rust type.
 fn in_plain_words(message: &str) -> String {
     let Some((found, expected)) = message.rsplit_once("expected ") else { return message.into() };
+    // The value could be a secret that lacks its quotes.
+    let found = match found.split_once(['`', '"']) {
+        Some((kind, _)) if found.starts_with("invalid type") => &format!("{}, ", kind.trim_end()),
+        _ => found,
+    };
     let expected = match expected {
         "f32" | "f64" => "a number without quotes",
         "u16" => "a whole number up to 65535, without quotes",
@@ -113,7 +118,10 @@ mod tests {
     }
 
     #[test]
-    fn a_wrong_type_is_named_without_rust_words() {
+    fn a_wrong_type_is_named_without_rust_words_or_the_value() {
+        assert!(
+            toml_error("display_name = 8374").ends_with("invalid type: integer, expected a string")
+        );
         assert!(toml_error("port = '80'").ends_with("a whole number up to 65535, without quotes"));
     }
 

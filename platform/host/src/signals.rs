@@ -19,3 +19,18 @@ pub fn stop_requested() -> io::Result<impl Future<Output = ()> + Send + 'static>
         }
     })
 }
+
+/// Like [`stop_requested`], and also ends when the terminal goes away.
+pub fn stop_or_hang_up() -> io::Result<impl Future<Output = ()> + Send + 'static> {
+    let stop = stop_requested()?;
+    #[cfg(unix)]
+    let mut hang_up = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::hangup())?;
+    #[cfg(windows)]
+    let mut hang_up = tokio::signal::windows::ctrl_logoff()?;
+    Ok(async move {
+        tokio::select! {
+            () = stop => {}
+            _ = hang_up.recv() => {}
+        }
+    })
+}

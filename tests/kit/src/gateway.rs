@@ -98,6 +98,8 @@ impl Gateway {
         let process = Node::spawn(&install, &args);
         let node = Node { process, install, id, operator: self.operator().await, args };
         node.operator.admit(&node.id).await;
+        // By then it has stored its token.
+        node.process.wait_for_line("connected to").await;
         node
     }
 }
