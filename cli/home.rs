@@ -18,23 +18,27 @@ pub struct HomeChoice {
 
 impl HomeChoice {
     /// The node's home: the one named, else the installed service's, else the user's own.
+    /// In another user's home, root becomes that user, whose settings it is about to obey.
     pub fn resolve(&self) -> anyhow::Result<Home> {
-        self.or_of(self.installed(Role::Node)?)
+        let service = self.installed(Role::Node)?;
+        let groups = service.as_ref().map(|service| service.groups.clone()).unwrap_or_default();
+        as_its_owner(self.or_of(service)?, &groups)
     }
 
     /// The home for an operator's commands: that of a gateway on this machine, if there is one.
+    /// Root stays root, to save photos where it likes, so read the settings under `as_owner_of`.
     pub fn resolve_for_operator(&self) -> anyhow::Result<Home> {
-        // An operator's key stays out of a node's home, where the node's commands could read it,
-        // unless the gateway is in there too.
-        let has_gateway = |node: &Definition| node.home().is_ok_and(|h| h.gateway_dir().exists());
+        // Only one's own node can hold the gateway: the commands of any other could fake one.
+        let holds_gateway = |node: &Definition| {
+            node.runs_as_caller() && node.home().is_ok_and(|home| home.gateway_dir().exists())
+        };
         match self.installed(Role::Gateway)? {
-            None => self.or_of(self.installed(Role::Node)?.filter(has_gateway)),
+            None => self.or_of(self.installed(Role::Node)?.filter(holds_gateway)),
             gateway => self.or_of(gateway),
         }
     }
 
-    /// The home for `chela run` or `chela gateway`. Root is kept out of a service's home: the
-    /// service's user can edit those settings, and could not open the files that root would leave.
+    /// The home for `chela run` or `chela gateway`. Root must name a service's home to run in it.
     pub fn resolve_to_run(&self, role: Role) -> anyhow::Result<Home> {
         match self.installed(role)? {
             Some(service) if facts::is_root() && !service.runs_as_caller() => bail!(
@@ -42,7 +46,7 @@ impl HomeChoice {
                  or give another one its own folder with --home",
                 crate::service::role_flag(role)
             ),
-            service => self.or_of(service.filter(Definition::runs_as_caller)),
+            service => as_its_owner(self.or_of(service.filter(Definition::runs_as_caller))?, &[]),
         }
     }
 
@@ -62,4 +66,9 @@ impl HomeChoice {
         }
         Ok(self.named.as_ref().map_or_else(Home::of_user, |folder| Ok(Home::at(folder)))?)
     }
+}
+
+fn as_its_owner(home: Home, groups: &[String]) -> anyhow::Result<Home> {
+    chela_service::become_owner_of(home.state_dir(), groups)?;
+    Ok(home)
 }

@@ -73,9 +73,7 @@ pub fn stop(role: Role) -> anyhow::Result<()> {
 }
 
 pub fn restart(role: Role) -> anyhow::Result<()> {
-    let service = controlled(role, "restart")?;
-    service.stop()?;
-    service.start()?;
+    controlled(role, "restart")?.restart()?;
     note!("restarted");
     Ok(())
 }
@@ -108,7 +106,10 @@ pub fn uninstall(role: Role, purge: bool, home: &HomeChoice) -> anyhow::Result<(
         note!("its identity stays in {folder}; add --purge to delete it");
         return Ok(());
     }
-    let left = service.purge(&home)?;
+    let Some(left) = service.purge(&home)? else {
+        note!("deleted nothing, since `chela {}` has not run in {folder}", role.command());
+        return Ok(());
+    };
     note!("deleted its identity and data in {folder}");
     for path in left {
         note!("left {}, which is not this service's alone", shown(&path));

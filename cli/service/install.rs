@@ -47,20 +47,23 @@ pub fn run(args: &Args, role: Role, home: &HomeChoice) -> anyhow::Result<()> {
     install_node(&args.service, home, |home| Ok(flags.save(home)?))
 }
 
-/// Installs and starts the node's service, after `prepare` has filled its home. When any step
-/// fails, `prepare` too, all of them are taken back.
+/// Installs and starts the node's service, after `prepare` has filled its home, with the rights of
+/// the service's user. When any step fails, `prepare` too, all of them are taken back.
 pub fn install_node(
     args: &InstallArgs,
     home: &HomeChoice,
     prepare: impl FnOnce(&Home) -> anyhow::Result<()>,
 ) -> anyhow::Result<()> {
-    let install = begin(Role::Node, args, home, Vec::new())?;
-    prepare(install.home())?;
-    // A service starts before any login has unlocked a keyring.
-    identity::load_or_create(install.home(), identity::KeyStoreChoice::File)?;
-    identity::move_key_to_file(install.home())?;
-
-    let config = Config::load(install.home())?;
+    let mut install = begin(Role::Node, args, home, Vec::new())?;
+    if let Some(home) = install.home_of_caller() {
+        free_key(home)?;
+    }
+    let config = install.fill(|home| {
+        identity::load_or_create(home, identity::KeyStoreChoice::File)?;
+        free_key(home)?;
+        prepare(home)?;
+        anyhow::Ok(Config::load(home)?)
+    })??;
     let devices = devices(config.enable.as_deref());
     let reads: Vec<&Path> = config.token_file.iter().chain(&config.ca_file).map(|p| &**p).collect();
     let (service, definition) = install.finish(devices, &reads)?;
@@ -83,19 +86,29 @@ fn install_gateway(args: &Args, mut flags: Config, home: &HomeChoice) -> anyhow:
     let for_a_node =
         names || flags.exec.is_some() || flags.enable.is_some() || flags.commands.is_some();
     ensure!(!for_a_node, "that is a node's setting; put the options of `chela gateway` after `--`");
+    ensure!(
+        flags.tls != Some(false),
+        "to turn TLS off, give the gateway's other options again after `--`"
+    );
     let port = flags.port.map(|port| format!("--port={port}"));
     let tls = (flags.tls == Some(true)).then(|| "--tls".to_owned());
     let options: Vec<_> = port.into_iter().chain(tls).chain(args.gateway_options.clone()).collect();
     check_gateway_options(&options)?;
     read_token_file(&mut flags)?;
 
-    let install = begin(Role::Gateway, &args.service, home, options)?;
+    let earlier = Service::of_caller(Role::Gateway)?.definition()?.map(|old| old.args);
+    let mut install = begin(Role::Gateway, &args.service, home, options)?;
     if let Some(token) = &flags.token {
         let line = format!("{}\n", token.expose().trim());
-        files::write_private(&local_gateway::token_file(install.home()), line.as_bytes())?;
+        install.fill(|home| {
+            files::write_private(&local_gateway::token_file(home), line.as_bytes())
+        })??;
     }
     let (service, definition) = install.finish(Devices::default(), &[])?;
     report(service, &definition)?;
+    if let Some(earlier) = earlier.filter(|old| !old.is_empty() && *old != definition.args) {
+        note!("warning: the new options replace all of these: {}", printable(&earlier.join(" ")));
+    }
     if flags.password.is_some() {
         note!("warning: OPENCLAW_GATEWAY_PASSWORD is not passed on; the service uses a token");
     }
@@ -135,12 +148,20 @@ fn begin(
     let mut install = Install::begin(role, choices)?;
     if let Some(earlier) = install.earlier_home() {
         note!("moving the settings and keys in {} to the service", shown(earlier.state_dir()));
-        if role == Role::Node && identity::file(&earlier).exists() {
-            identity::move_key_to_file(&earlier)?;
+        if role == Role::Node {
+            free_key(&earlier)?;
         }
         install.adopt(earlier)?;
     }
     Ok(install)
+}
+
+/// A service starts before any login has unlocked a keyring.
+fn free_key(home: &Home) -> anyhow::Result<()> {
+    if identity::file(home).exists() {
+        identity::move_key_to_file(home)?;
+    }
+    Ok(())
 }
 
 pub fn devices(enabled: Option<&[Device]>) -> Devices {

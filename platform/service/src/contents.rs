@@ -5,7 +5,7 @@ use std::fs;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
-use chela_host::files::{self, FileError};
+use chela_host::files::{self, FileError, FileLock};
 use chela_host::{Home, local_gateway};
 
 use crate::Role;
@@ -73,6 +73,27 @@ pub fn entries(home: &Home, role: Role) -> Result<Vec<PathBuf>> {
     Ok(list_home(home)?.into_iter().filter(|path| used.contains(&owner_of(path))).collect())
 }
 
+/// The file that a running node or gateway keeps locked.
+fn lock_file(home: &Home, role: Role) -> PathBuf {
+    match role {
+        Role::Node => home.state_dir().join("agent.lock"),
+        Role::Gateway => home.gateway_dir().join("lock"),
+    }
+}
+
+/// Keeps `role` from running in `home`, and fails if it does.
+pub fn claim(home: &Home, role: Role) -> Result<Option<FileLock>> {
+    let path = lock_file(home, role);
+    let take = || FileLock::try_take(&path)?.ok_or(Error::InUse(role, home.state_dir().into()));
+    path.exists().then(take).transpose()
+}
+
+/// Names such as `audit` and `config.toml` are not enough to tell that a folder is a home.
+pub fn has_run_in(home: &Home, role: Role) -> bool {
+    let has_identity = role == Role::Node && home.state_dir().join("identity.json").exists();
+    has_identity || lock_file(home, role).exists()
+}
+
 pub fn check_all_ours(folder: &Path) -> Result<()> {
     match list(folder)?.into_iter().find(|path| owner_of(path).is_none()) {
         Some(entry) => Err(Error::SharedFolder { folder: folder.into(), entry }),
@@ -98,7 +119,9 @@ pub fn remove(home: &Home, role: Role) -> Result<Vec<PathBuf>> {
 
 /// Arranges for the settings and tokens to be put back, and for a role's new files to go.
 pub fn restore_on_undo(home: &Home, role: Role, undo: &mut Undo) -> Result<()> {
-    undo.remember_private(local_gateway::token_file(home))?;
+    if role == Role::Gateway {
+        undo.remember_private(local_gateway::token_file(home))?;
+    }
     for path in list_home(home)? {
         if SHARED_ENTRIES.iter().any(|name| path.ends_with(name)) {
             undo.remember_private(path)?;
@@ -126,7 +149,10 @@ pub fn copy(from: &Home, to: &Path, role: Role) -> Result<()> {
 fn copy_into(path: &Path, folder: &Path) -> Result<()> {
     let copy = folder.join(path.file_name().unwrap_or_default());
     if path.is_file() {
-        fs::copy(path, &copy).map_err(FileError::on("copy", path))?;
+        let mut copy = files::open_for_append(&copy)?;
+        let copied =
+            fs::File::open(path).and_then(|mut original| io::copy(&mut original, &mut copy));
+        copied.and_then(|_| copy.sync_all()).map_err(FileError::on("copy", path))?;
     } else if path.is_dir() {
         files::create_private_dir(&copy)?;
         list(path)?.iter().try_for_each(|inner| copy_into(inner, &copy))?;

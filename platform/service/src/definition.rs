@@ -88,7 +88,8 @@ pub struct Definition {
     pub program: PathBuf,
     /// `None` stands for the user's usual folders.
     pub(crate) home: Option<PathBuf>,
-    pub(crate) args: Vec<String>,
+    /// The gateway's options.
+    pub args: Vec<String>,
     /// Set for a system service.
     pub user: Option<String>,
     pub groups: Vec<String>,

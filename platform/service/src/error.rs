@@ -55,6 +55,14 @@ pub enum Error {
     SharedFolder { folder: PathBuf, entry: PathBuf },
     #[error("the service's user, {user}, cannot read {}; put the file where that user can", file.display())]
     OutOfReach { user: String, file: PathBuf },
+    #[error("cannot act as the home's owner, user {0}: {1}; run chela as that user")]
+    SwitchUser(u32, io::Error),
+    #[error(
+        "this command runs inside the service, and would die with it half way; run it from a shell on that machine"
+    )]
+    FromInside,
+    #[error("`chela {}` is running in {}; stop it, so that the service can take its files over", .0.command(), .1.display())]
+    InUse(Role, PathBuf),
     #[error("cannot run {tool}: {cause}")]
     Spawn { tool: String, cause: io::Error },
     #[error("`{command}` failed: {said}")]

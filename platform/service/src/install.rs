@@ -4,19 +4,19 @@ use std::fs::File;
 use std::path::Path;
 
 use chela_host::Home;
-use chela_host::files::FileError;
+use chela_host::files::{FileError, FileLock};
 
 use crate::account::{self, Account};
 use crate::error::{Error, Result};
 use crate::undo::{READABLE, RUNNABLE, Undo};
 use crate::{Choices, Definition, Devices, Role, Scope, Service, contents};
 
-/// An install under way. Fill its `home`, then `finish`. Dropping it takes everything back.
+/// An install under way. `fill` its home, then `finish`. Dropping it takes everything back.
 pub struct Install {
     service: Service,
     definition: Definition,
     home: Home,
-    adopted: Option<Home>,
+    adopted: Option<(Home, Option<FileLock>)>,
     undo: Undo,
 }
 
@@ -29,6 +29,7 @@ impl Install {
         if choices.user.is_some() && service.scope == Scope::User {
             return Err(Error::UserNeedsRoot);
         }
+        service.refuse_from_inside()?;
         let installed = service.definition()?;
         let replaces = installed.is_some();
         let definition = Definition::plan(service.kind, role, service.scope, choices, installed)?;
@@ -59,8 +60,10 @@ impl Install {
         Ok(Self { service, definition, home, adopted: None, undo })
     }
 
-    pub fn home(&self) -> &Home {
-        &self.home
+    /// The home, if it is still the installer's, and so could have its key in their keyring.
+    pub fn home_of_caller(&self) -> Option<&Home> {
+        let owner = account::owner_of(self.home.state_dir());
+        (owner == Some(account::current_uid())).then_some(&self.home)
     }
 
     /// Root's usual folders, when they hold settings that a new system service should take with it.
@@ -77,20 +80,23 @@ impl Install {
 
     /// Copies this role's files from `earlier`, which loses them once the service runs.
     pub fn adopt(&mut self, earlier: Home) -> Result<()> {
+        let claim = contents::claim(&earlier, self.service.role)?;
         contents::copy(&earlier, self.home.state_dir(), self.service.role)?;
-        self.adopted = Some(earlier);
+        self.adopted = Some((earlier, claim));
         Ok(())
     }
 
-    /// Hands the home to the service's user, writes the service's file, and starts it. `reads`
-    /// are the files that the settings name.
+    /// Hands the home to the service's user, and lets `work` fill it with that user's rights.
+    pub fn fill<T>(&mut self, work: impl FnOnce(&Home) -> T) -> Result<T> {
+        self.account()?;
+        account::as_owner_of(self.home.state_dir(), || work(&self.home))
+    }
+
+    /// Writes the service's file, and starts it. `reads` are the files that the settings name.
     pub fn finish(mut self, devices: Devices, reads: &[&Path]) -> Result<(Service, Definition)> {
         let (service, manager) = (self.service, self.service.manager());
         self.definition.allow(devices);
-        let account = match self.definition.user.clone() {
-            Some(name) => self.set_up_user(&name)?,
-            None => Account::current()?,
-        };
+        let account = self.account()?;
         if service.scope == Scope::System
             && let Some(file) = reads.iter().find(|file| !account.can_read(file))
         {
@@ -103,13 +109,15 @@ impl Install {
         self.undo.push(move || service.stop());
         service.start()?;
         self.undo.keep();
-        if let Some(earlier) = &self.adopted {
+        if let Some((earlier, _)) = &self.adopted {
             contents::remove(earlier, service.role)?;
         }
         Ok((service, self.definition))
     }
 
-    fn set_up_user(&mut self, name: &str) -> Result<Account> {
+    /// The service's user, who is first given all that the service needs. A repeat changes nothing.
+    fn account(&mut self) -> Result<Account> {
+        let Some(name) = &self.definition.user.clone() else { return Account::current() };
         let (role, manager) = (self.service.role, self.service.manager());
         // A node's commands start in the user's own folder, which is kept apart from the keys.
         let own_folder = match role {

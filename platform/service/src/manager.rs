@@ -77,6 +77,10 @@ pub(crate) trait Manager {
     /// Returns once the service is up.
     fn start(&self, service: Service) -> Result<()>;
     fn stop(&self, service: Service) -> Result<()>;
+    /// In one request, so that it also works for a caller whom the stop ends.
+    fn restart(&self, service: Service) -> Result<()>;
+    /// Whether this process is one of the service's own.
+    fn holds_caller(&self, service: Service) -> bool;
     fn state(&self, service: Service) -> Result<State>;
     fn log_reader(&self, service: Service, lines: u32, follow: bool) -> Result<Command>;
 }

@@ -67,13 +67,24 @@ impl Service {
         self.manager().file(self)
     }
 
+    /// Returns once the service is up.
     pub fn start(self) -> Result<()> {
-        self.manager().start(self).map_err(|cause| {
-            let mut log = Vec::new();
-            // The cause is worth reporting even when the log cannot be read.
-            let _ = self.read_log(10, false, &mut |line| log.push(line.to_owned()));
-            Error::DidNotStart { cause: cause.to_string(), log: log.join("\n") }
-        })
+        self.manager().start(self).map_err(|cause| self.did_not_start(&cause))
+    }
+
+    pub fn restart(self) -> Result<()> {
+        self.manager().restart(self).map_err(|cause| self.did_not_start(&cause))
+    }
+
+    fn did_not_start(self, cause: &Error) -> Error {
+        let mut log = Vec::new();
+        // The cause is worth reporting even when the log cannot be read.
+        let _ = self.read_log(10, false, &mut |line| log.push(line.to_owned()));
+        Error::DidNotStart { cause: cause.to_string(), log: log.join("\n") }
+    }
+
+    pub(crate) fn refuse_from_inside(self) -> Result<()> {
+        if self.manager().holds_caller(self) { Err(Error::FromInside) } else { Ok(()) }
     }
 
     pub fn stop(self) -> Result<()> {
@@ -91,6 +102,7 @@ impl Service {
 
     /// Stops and removes the service. Its home and its user stay.
     pub fn uninstall(self) -> Result<()> {
+        self.refuse_from_inside()?;
         self.manager().disable(self)?;
         remove_if_there(&self.file()?)?;
         if self.scope == Scope::System {
@@ -103,9 +115,10 @@ impl Service {
     }
 
     /// Deletes this role's identity, tokens, settings and logs from `home`, and the folder if
-    /// nothing else is in it. Returns what is left.
-    pub fn purge(self, home: &Home) -> Result<Vec<PathBuf>> {
-        contents::remove(home, self.role)
+    /// nothing else is in it. Returns what is left, or `None` for a folder that this role has
+    /// never run in, which is not touched.
+    pub fn purge(self, home: &Home) -> Result<Option<Vec<PathBuf>>> {
+        contents::has_run_in(home, self.role).then(|| contents::remove(home, self.role)).transpose()
     }
 
     /// Where a system service's program goes when its user cannot reach the original.

@@ -47,6 +47,7 @@ passed "the units are valid, and no secret is in them, their argv or their envir
 prints camera.snap chela audit
 chela policy allow /usr/bin/uptime
 prints /usr/bin/uptime grep -r uptime /var/lib/chela
+prints /usr/bin/uptime chela policy check -- /usr/bin/uptime
 prints 'starts at boot' chela doctor
 prints connected property chela StatusText
 prints 'connected to' chela service logs
@@ -55,6 +56,17 @@ refuses 'sudo chela service stop' as_tester chela service stop
 same "$(find /var/lib/chela ! -user chela)$(find /var/lib/chela-gateway ! -user chela-gateway)" ""
 absent /root/.config/chela /root/.local/state/chela
 passed "status, policy, audit and doctor find the service's home, and leave it the service's"
+
+# What the service's user may write into its home must not steer root.
+cp -p /var/lib/chela/config.toml saved.toml
+sed -i '1i token_file = "/etc/shadow"' /var/lib/chela/config.toml
+refuses '/etc/shadow: Permission denied' chela doctor
+refuses '/etc/shadow: Permission denied' chela pair "$(new_code)" --service
+cp -p saved.toml /var/lib/chela/config.toml
+echo 'token_file = "/etc/shadow"' >/var/lib/chela-gateway/config.toml
+refuses '/etc/shadow: Permission denied' chela nodes --url ws://127.0.0.1:1
+rm /var/lib/chela-gateway/config.toml
+passed "root reads a service's settings with that service's rights"
 
 chela service install --display-name barn
 eventually chela exec barn -- true

@@ -18,6 +18,14 @@ done
 both_nodes_serve
 passed "an upgrade restarts all three services on the new program"
 
+refuses 'inside the service' chela exec desk -- chela service install
+before=$(testers_property MainPID)
+chela exec desk -- chela service restart >/dev/null 2>&1 || true
+runs_anew() { [[ $(testers_property MainPID) != @(0|$before) ]]; }
+eventually runs_anew
+passed "a node can restart itself, and refuses to reinstall itself"
+
+mkdir -p /root/elsewhere/journal
 as_tester chela service uninstall
 absent /home/tester/.config/systemd/user/{,default.target.wants/}chela.service
 same "$(device_id as_tester chela --home "$TESTERS_HOME")" "$(cat /root/user-id)"
@@ -26,6 +34,7 @@ absent "$TESTERS_HOME"
 passed "the user unit uninstalls; its identity stays until --purge"
 
 leaves_nothing prints 'the installed service stays' chela --home /root/elsewhere service uninstall --purge
+test -d /root/elsewhere/journal
 chela service uninstall
 absent /etc/systemd/system/{,multi-user.target.wants/}chela.service
 refuses inactive systemctl is-active chela
@@ -47,6 +56,11 @@ passed "--user hands the node to another user, with a copy of a program that is 
 userdel chela
 chela pair "$(new_code)" --display-name loft --exec full
 id=$(device_id chela)
+chela run 2>/dev/null &
+eventually chela status
+leaves_nothing refuses 'is running in /root' chela service install
+kill $!
+wait $!
 chela service install
 eventually chela exec "$id" -- true
 absent /root/.config/chela /root/.local/state/chela

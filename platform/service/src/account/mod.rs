@@ -4,12 +4,14 @@ use std::path::PathBuf;
 
 cfg_select! {
     unix => {
+        mod privileges;
         mod unix;
+        pub use privileges::{as_owner_of, become_owner_of};
         pub use unix::{current_uid, group_exists, owner_of};
     }
     _ => {
         mod other;
-        pub use other::{current_uid, group_exists, owner_of};
+        pub use other::{as_owner_of, become_owner_of, current_uid, group_exists, owner_of};
     }
 }
 

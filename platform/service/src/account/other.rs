@@ -40,3 +40,11 @@ pub fn group_exists(_: &str) -> bool {
 pub fn owner_of(_: &Path) -> Option<u32> {
     None
 }
+
+pub fn become_owner_of(_: &Path, _: &[String]) -> Result<()> {
+    Ok(())
+}
+
+pub fn as_owner_of<T>(_: &Path, work: impl FnOnce() -> T) -> Result<T> {
+    Ok(work())
+}

@@ -42,17 +42,15 @@ impl Account {
         tool::run(command.env_clear().current_dir("/").uid(self.uid).gid(self.gid)).is_ok()
     }
 
-    /// Gives `folder` and all in it to this user.
+    /// Gives `folder` and all in it to this user, unless it is theirs already.
     pub fn take_over(&self, folder: &Path, undo: &mut Undo) -> Result<()> {
-        if !chela_host::facts::is_root() {
-            return Ok(());
-        }
         let mut give = || {
             let opened = File::open(folder)?;
             let (before, again) = (opened.metadata()?, opened.try_clone()?);
-            if before.uid() != self.uid {
-                undo.push(move || change_owner(&again, before.uid(), before.gid(), 0));
+            if before.uid() == self.uid {
+                return Ok(());
             }
+            undo.push(move || change_owner(&again, before.uid(), before.gid(), 0));
             change_owner(&opened, self.uid, self.gid, 0)
         };
         Ok(give().map_err(FileError::on("change the owner of", folder))?)

@@ -114,6 +114,16 @@ impl Manager for Launchd {
         })
     }
 
+    fn restart(&self, service: Service) -> Result<()> {
+        // This fails for a job that is not loaded, which `start` then loads.
+        let _ = launchctl(&["kickstart", "-k", &target(service)]);
+        self.start(service)
+    }
+
+    fn holds_caller(&self, service: Service) -> bool {
+        env::var_os("XPC_SERVICE_NAME").is_some_and(|job| job == label(service.role))
+    }
+
     fn state(&self, service: Service) -> Result<State> {
         let printed = launchctl(&["print", &target(service)]).unwrap_or_default();
         Ok(State { starts_at_boot: service.scope == Scope::System, ..parse_state(&printed) })

@@ -121,6 +121,19 @@ impl Manager for Systemd {
         on_unit(service, "stop")
     }
 
+    fn restart(&self, service: Service) -> Result<()> {
+        on_unit(service, "restart")
+    }
+
+    fn holds_caller(&self, service: Service) -> bool {
+        let groups = std::fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
+        let unit = format!("/{}", unit_name(service));
+        let is_users = |group: &str| group.contains("/user@");
+        groups.lines().any(|group| {
+            group.ends_with(&unit) && is_users(group) == (service.scope == Scope::User)
+        })
+    }
+
     fn state(&self, service: Service) -> Result<State> {
         let mut state =
             parse_state(&systemctl(service, &["show", PROPERTIES, &unit_name(service)])?);
