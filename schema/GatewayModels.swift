@@ -159,6 +159,9 @@ public enum NodeCommands {
     public static let screenSnapshot = NodeCommand<SnapshotParams, Picture>(name: "screen.snapshot")
     public static let screenRecord = NodeCommand<RecordParams, Video>(name: "screen.record")
     public static let locationGet = NodeCommand<LocationParams, Location>(name: "location.get")
+    public static let deviceInfo = NodeCommand<NoParams, DeviceInfoResult>(name: "device.info")
+    public static let deviceStatus = NodeCommand<NoParams, DeviceStatusResult>(name: "device.status")
+    public static let systemNotify = NodeCommand<NotifyParams, NotifyResult>(name: "system.notify")
 }
 
 /// An event with its payload's type. One that a later release adds is kept as `unknown`.
@@ -710,6 +713,21 @@ public enum Ask: Codable, Hashable, Sendable {
     }
 }
 
+public struct BatteryStatus: Codable, Equatable, Sendable {
+    /// From 0 to 1.
+    public var level: Double?
+    /// `charging`, `full` or `unplugged`.
+    public var state: String?
+
+    public init(
+        level: Double? = nil,
+        state: String? = nil
+    ) {
+        self.level = level
+        self.state = state
+    }
+}
+
 public struct CameraInfo: Codable, Equatable, Sendable {
     public var deviceType: String?
     public var id: String
@@ -736,6 +754,19 @@ public struct CameraListResult: Codable, Equatable, Sendable {
         devices: [CameraInfo]
     ) {
         self.devices = devices
+    }
+}
+
+public struct Capacity: Codable, Equatable, Sendable {
+    public var freeBytes: Int64
+    public var totalBytes: Int64
+
+    public init(
+        freeBytes: Int64,
+        totalBytes: Int64
+    ) {
+        self.freeBytes = freeBytes
+        self.totalBytes = totalBytes
     }
 }
 
@@ -1061,6 +1092,38 @@ public struct DeviceIdParams: Codable, Equatable, Sendable {
     }
 }
 
+/// Each kind of node has its own set of keys, so none can be counted on.
+public struct DeviceInfoResult: Codable, Equatable, Sendable {
+    public var appVersion: String?
+    public var architecture: String?
+    public var cpuModel: String?
+    public var deviceName: String?
+    public var kernelVersion: String?
+    public var platform: String?
+    public var systemName: String?
+    public var systemVersion: String?
+
+    public init(
+        appVersion: String? = nil,
+        architecture: String? = nil,
+        cpuModel: String? = nil,
+        deviceName: String? = nil,
+        kernelVersion: String? = nil,
+        platform: String? = nil,
+        systemName: String? = nil,
+        systemVersion: String? = nil
+    ) {
+        self.appVersion = appVersion
+        self.architecture = architecture
+        self.cpuModel = cpuModel
+        self.deviceName = deviceName
+        self.kernelVersion = kernelVersion
+        self.platform = platform
+        self.systemName = systemName
+        self.systemVersion = systemVersion
+    }
+}
+
 public struct DevicePairListResult: Codable, Equatable, Sendable {
     public var paired: [PairedDevice]?
     public var pending: [DeviceRequest]?
@@ -1189,6 +1252,32 @@ public struct DeviceResolution: Codable, Equatable, Sendable {
         self.deviceId = deviceId
         self.requestId = requestId
         self.ts = ts
+    }
+}
+
+/// Each kind of node has its own set of keys, so none can be counted on.
+public struct DeviceStatusResult: Codable, Equatable, Sendable {
+    public var battery: BatteryStatus?
+    public var cpuCount: Int64?
+    public var loadAverage: [Double]?
+    public var memory: Capacity?
+    public var storage: Capacity?
+    public var uptimeSeconds: Double?
+
+    public init(
+        battery: BatteryStatus? = nil,
+        cpuCount: Int64? = nil,
+        loadAverage: [Double]? = nil,
+        memory: Capacity? = nil,
+        storage: Capacity? = nil,
+        uptimeSeconds: Double? = nil
+    ) {
+        self.battery = battery
+        self.cpuCount = cpuCount
+        self.loadAverage = loadAverage
+        self.memory = memory
+        self.storage = storage
+        self.uptimeSeconds = uptimeSeconds
     }
 }
 
@@ -2202,6 +2291,72 @@ public struct NodeResolution: Codable, Equatable, Sendable {
         self.nodeId = nodeId
         self.requestId = requestId
         self.ts = ts
+    }
+}
+
+public struct NotifyParams: Codable, Equatable, Sendable {
+    public var body: String?
+    public var delivery: String?
+    public var priority: NotifyPriority?
+    public var sound: String?
+    public var title: String?
+
+    public init(
+        body: String? = nil,
+        delivery: String? = nil,
+        priority: NotifyPriority? = nil,
+        sound: String? = nil,
+        title: String? = nil
+    ) {
+        self.body = body
+        self.delivery = delivery
+        self.priority = priority
+        self.sound = sound
+        self.title = title
+    }
+}
+
+public enum NotifyPriority: Codable, Hashable, Sendable {
+    case passive
+    case active
+    case timeSensitive
+    case unrecognized(String)
+
+    public init(rawValue: String) {
+        switch rawValue {
+        case "passive": self = .passive
+        case "active": self = .active
+        case "timeSensitive": self = .timeSensitive
+        default: self = .unrecognized(rawValue)
+        }
+    }
+
+    public var rawValue: String {
+        switch self {
+        case .passive: return "passive"
+        case .active: return "active"
+        case .timeSensitive: return "timeSensitive"
+        case .unrecognized(let text): return text
+        }
+    }
+
+    public init(from decoder: Decoder) throws {
+        let text = try String(from: decoder)
+        self.init(rawValue: text)
+    }
+
+    public func encode(to encoder: Encoder) throws {
+        try rawValue.encode(to: encoder)
+    }
+}
+
+public struct NotifyResult: Codable, Equatable, Sendable {
+    public var ok: Bool?
+
+    public init(
+        ok: Bool? = nil
+    ) {
+        self.ok = ok
     }
 }
 

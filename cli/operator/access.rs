@@ -95,8 +95,16 @@ pub(super) async fn rotate(args: DeviceArgs, context: Context) -> anyhow::Result
         show::json(&rotated)?;
     } else {
         say!("Rotated the {} token of {}.", args.role(), show::name(&device.name));
+        let otherwise = if let Some(token) = &rotated.token {
+            say!("{}", printable(token.expose()));
+            "the new one above, in --token-file"
+        } else if args.operator {
+            "the shared token once more"
+        } else {
+            "a code from `chela invite`"
+        };
         note!(
-            "The old token no longer works. A device that holds the shared token gets the new one by itself; any other needs a code from `chela invite`."
+            "The old token no longer works. Unless the device holds the shared token, it needs {otherwise}."
         );
     }
     Ok(ExitCode::SUCCESS)

@@ -9,7 +9,7 @@ use chela_operator::pending::{self, Request};
 use chela_protocol::access::Role;
 use chela_protocol::methods::NodeInfo;
 
-use super::list::{known_nodes, open_pending};
+use super::list::{Waiting, known_nodes};
 use super::{Context, duration, prompt, show};
 use crate::output::printable;
 
@@ -92,8 +92,7 @@ fn summary(request: &Request) -> String {
 }
 
 pub(super) async fn approve(args: ApproveArgs, context: Context) -> anyhow::Result<ExitCode> {
-    let mut session = open_pending(&context).await?;
-    let requests = pending::list(&session).await?;
+    let Waiting { mut session, requests, .. } = Waiting::list(&context).await?;
     let request = pending::find(&requests, &args.id)?;
     let terms = Terms { patience: args.wait, always: args.always };
     let nodes = known_nodes(&session).await;
@@ -108,8 +107,7 @@ pub(super) async fn approve(args: ApproveArgs, context: Context) -> anyhow::Resu
 }
 
 pub(super) async fn reject(args: RejectArgs, context: Context) -> anyhow::Result<ExitCode> {
-    let session = open_pending(&context).await?;
-    let requests = pending::list(&session).await?;
+    let Waiting { session, requests, .. } = Waiting::list(&context).await?;
     let request = pending::find(&requests, &args.id)?;
     pairing::reject(&session, request).await?;
     if context.json {

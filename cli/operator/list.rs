@@ -7,6 +7,7 @@ use chela_protocol::access::Scope;
 use chela_protocol::methods::{ApprovalState, NodeInfo};
 
 use super::{Context, show};
+use crate::output::printable;
 
 #[derive(clap::Args)]
 pub struct NodesArgs {
@@ -84,8 +85,7 @@ fn describe(node: &NodeInfo) -> String {
 }
 
 pub(super) async fn pending(_: PendingArgs, context: Context) -> anyhow::Result<ExitCode> {
-    let session = open_pending(&context).await?;
-    let requests = pending::list(&session).await?;
+    let Waiting { session, requests, is_whole } = Waiting::list(&context).await?;
     if context.json {
         show::json(&requests)?;
     } else if requests.is_empty() {
@@ -96,13 +96,29 @@ pub(super) async fn pending(_: PendingArgs, context: Context) -> anyhow::Result<
         say!("{}", cards.join("\n\n"));
         note!("\nAnswer with `chela approve ID` or `chela reject ID`.");
     }
-    Ok(ExitCode::SUCCESS)
+    Ok(if is_whole { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
-pub(super) async fn open_pending(context: &Context) -> anyhow::Result<Session> {
-    let session = pending::open(context.dialer.clone()).await?;
-    warn_of_partial_view(&pending::missing_scopes(&session));
-    Ok(session)
+pub(super) struct Waiting {
+    pub session: Session,
+    pub requests: Vec<pending::Request>,
+    /// False when one kind of request could not be listed.
+    pub is_whole: bool,
+}
+
+impl Waiting {
+    pub async fn list(context: &Context) -> anyhow::Result<Self> {
+        let session = pending::open(context.dialer.clone()).await?;
+        warn_of_partial_view(&pending::missing_scopes(&session));
+        let (requests, mut failures) = pending::list_what_can_be(&session).await;
+        if let Some(failure) = failures.pop_if(|_| requests.is_empty()) {
+            return Err(failure.into());
+        }
+        for failure in &failures {
+            note!("warning: some requests cannot be listed: {}", printable(&failure.to_string()));
+        }
+        Ok(Self { session, requests, is_whole: failures.is_empty() })
+    }
 }
 
 pub(super) fn warn_of_partial_view(missing: &[Scope]) {

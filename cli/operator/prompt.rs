@@ -1,10 +1,13 @@
 //! Questions on the terminal.
 
 use std::io::{self, BufRead, IsTerminal, Read, Write};
+use std::time::Duration;
 
 use tokio::sync::{Mutex, mpsc};
 
 const MAX_ANSWER_BYTES: u64 = 256;
+/// Time for the reader to use up earlier lines, where the terminal cannot be told to drop them.
+const READ_AHEAD: Duration = Duration::from_millis(250);
 
 /// One reader serves all questions, since a question can be dropped and a read of stdin cannot.
 static TYPED: Mutex<Option<mpsc::Receiver<String>>> = Mutex::const_new(None);
@@ -17,8 +20,12 @@ pub fn is_possible() -> bool {
 /// The end of input is an empty answer.
 pub async fn ask(subject: &str, question: &str) -> String {
     let mut typed = TYPED.lock().await;
-    let lines = typed.get_or_insert_with(read_lines);
     // What was typed before this question was shown is no answer to it.
+    let is_discarded = chela_operator::terminal::discard_typed_ahead();
+    let lines = typed.get_or_insert_with(read_lines);
+    if !is_discarded {
+        tokio::time::sleep(READ_AHEAD).await;
+    }
     while lines.try_recv().is_ok() {}
     let _ = write!(io::stderr(), "{subject}\n{question} ");
     let mut line = OpenLine(true);

@@ -4,13 +4,19 @@ use std::borrow::Cow;
 use std::fmt::Write;
 
 use chela_host::clock::now_ms;
+use chela_operator::nodes::short_id;
 use chela_operator::pending::{self, Request};
+use chela_protocol::access::Scope;
+use chela_protocol::commands::Command;
+use chela_protocol::commands::system::SystemRun;
 use chela_protocol::methods::{ApprovalSubject, NodeInfo};
 use unicode_width::{UnicodeWidthChar, UnicodeWidthStr};
 
 use crate::output::printable;
 
 const MAX_NAME_COLUMNS: usize = 40;
+const MAX_BLANKS: usize = 4;
+const MAX_PLAIN_CARD_BYTES: usize = 800;
 pub const ABSENT: &str = "-";
 
 /// A name, cut so that it cannot push what follows out of sight.
@@ -58,8 +64,59 @@ pub fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> Str
 
 /// A heading over indented fields.
 pub fn card(heading: &str, fields: impl IntoIterator<Item = (&'static str, String)>) -> String {
-    let rows = fields.into_iter().map(|(label, value)| [String::new(), label.into(), value]);
-    format!("{}\n{}", printable(heading), table(rows))
+    let row = |(label, value): (&str, String)| [String::new(), label.into(), count_blanks(&value)];
+    format!("{}\n{}", printable(&count_blanks(heading)), table(fields.into_iter().map(row)))
+}
+
+/// A run of blanks could push text out of sight, or wrap into what looks like a new line.
+fn count_blanks(text: &str) -> String {
+    let is_blank = |c: char| {
+        (c.is_whitespace() && !c.is_control())
+            || matches!(c, '\u{115f}' | '\u{1160}' | '\u{2800}' | '\u{3164}' | '\u{ffa0}')
+    };
+    let (mut shown, chars) = (String::new(), text.chars().collect::<Vec<_>>());
+    for run in chars.chunk_by(|a, b| is_blank(*a) == is_blank(*b)) {
+        if run.len() > MAX_BLANKS && is_blank(run[0]) {
+            let _ = write!(shown, "<{} blanks>", run.len());
+        } else {
+            shown.extend(run);
+        }
+    }
+    shown
+}
+
+/// Repeats the point of a card whose top may have scrolled away.
+pub fn with_gist(card: String, gist: &str) -> String {
+    if card.len() <= MAX_PLAIN_CARD_BYTES {
+        return card;
+    }
+    format!("{card}\nThat was long. In short: {}", printable(&count_blanks(gist)))
+}
+
+pub fn command_gist(command: &str) -> String {
+    format!("a command of {} characters that starts {}", command.chars().count(), name(command))
+}
+
+/// All but the start of a command is in words that the asker cannot choose.
+fn gist(request: &Request) -> String {
+    match request {
+        Request::Device(device) => {
+            let known = Scope::ALL.into_iter().filter(|scope| device.scopes.contains(scope));
+            let (id, roles) = (name(short_id(&device.device_id)), list(pending::roles(device)));
+            format!(
+                "{id} gets the role {roles} and {} scopes, among them {}",
+                device.scopes.len(),
+                list(known)
+            )
+        }
+        Request::Commands(node) => {
+            let has_shell = node.commands.iter().any(|command| command == SystemRun::NAME);
+            let shell = if has_shell { "with" } else { "without" };
+            let id = name(short_id(&node.node_id));
+            format!("{id} offers {} commands, {shell} {}", node.commands.len(), SystemRun::NAME)
+        }
+        Request::Exec(approval) => command_gist(&subject(&approval.request)),
+    }
 }
 
 /// `argv` with the quotes that make the bounds of each word plain.
@@ -119,6 +176,17 @@ pub fn request(request: &Request, nodes: &[NodeInfo]) -> String {
                 ("address", optional(node.remote_ip.as_ref())),
                 ("platform", optional(node.platform.as_ref())),
                 ("grants", list(&node.commands)),
+                ("caps", list(&node.caps)),
+                (
+                    "permissions",
+                    list(
+                        node.permissions
+                            .iter()
+                            .flatten()
+                            .filter(|(_, held)| **held)
+                            .map(|(name, _)| name),
+                    ),
+                ),
             ];
             ("a node's commands", fields)
         }
@@ -141,7 +209,7 @@ pub fn request(request: &Request, nodes: &[NodeInfo]) -> String {
         }
     };
     fields.push(("waiting", age(request.created_at_ms())));
-    card(&format!("{}  {what}", request.id()), fields)
+    with_gist(card(&format!("{}  {what}", request.id()), fields), &gist(request))
 }
 
 pub fn json(data: &impl serde::Serialize) -> anyhow::Result<()> {
@@ -177,6 +245,17 @@ mod tests {
     fn columns_line_up_by_what_is_seen() {
         let rows = [["小屋", "1"], ["a\n", "2"], ["", "3"]].map(|row| row.map(String::from));
         assert_eq!(table(rows), "小屋  1\na\\n   2\n      3");
+    }
+
+    #[test]
+    fn padding_cannot_hide_what_a_card_grants() {
+        let forged = format!("{}grants  operator.read", " \u{2800}".repeat(100));
+        let mut scopes = vec![Scope::Admin];
+        scopes.extend(std::iter::repeat_n(Scope::from(forged.as_str()), 40));
+        let device = chela_protocol::methods::DeviceRequest { scopes, ..Default::default() };
+        let shown = request(&Request::Device(Box::new(device)), &[]);
+        assert!(shown.contains("operator.admin, <201 blanks>grants"), "{shown}");
+        assert!(shown.ends_with("41 scopes, among them operator.admin"), "{shown}");
     }
 
     #[test]

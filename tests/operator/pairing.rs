@@ -1,4 +1,5 @@
 use chela_testkit::{Gateway, TOKEN, chela, json, wait_until};
+use rustix::process::Signal;
 
 use crate::rig::{Cable, Claim, Terminal, pending, words};
 
@@ -59,6 +60,21 @@ async fn the_commands_are_shown_before_they_are_granted_and_the_default_is_no() 
     terminal.answer("these commands? [y/N]", "Y\n").await;
     assert_eq!(terminal.exit_code().await, Some(0));
     assert_eq!(commands_of(&gateway, id).await, ["system.run"]);
+}
+
+#[tokio::test]
+async fn what_was_typed_before_the_question_does_not_answer_it() {
+    let gateway = Gateway::start(chela!()).await;
+    let claim = Claim::new("Shed", &["system.run"]);
+    let _node = claim.knock(&gateway).await.unwrap();
+    gateway.process.signal(Signal::STOP);
+    let mut terminal = Terminal::run(&gateway.install, &format!("approve {}", claim.key.id()));
+    terminal.answer("", "y\ny").await;
+    terminal.shows("y\r\ny").await;
+    gateway.process.signal(Signal::CONT);
+    terminal.answer("[y/N]", "\n").await;
+    assert_eq!(terminal.exit_code().await, Some(1));
+    assert!(commands_of(&gateway, claim.key.id()).await.is_empty());
 }
 
 #[tokio::test]

@@ -129,6 +129,7 @@ impl Observer for Console<'_> {
         ];
         let known = fields.into_iter().filter_map(|(label, value)| Some((label, value?)));
         let card = show::card(&format!("{} wants an approval", show::node(self.node)), known);
+        let card = show::with_gist(card, &show::command_gist(&show::command_line(&plan.argv)));
         if self.shared.approve_all {
             note!("{card}\nAllowed once, by --yes.");
             return Some(ApprovalDecision::AllowOnce);

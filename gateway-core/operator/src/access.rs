@@ -88,11 +88,14 @@ impl Device {
         Ok(Self { name: nodes::label(found).into(), id: found.node_id.clone(), role, session })
     }
 
-    /// The result never holds the new token, which is the device's to fetch.
+    /// The result holds the new token only when it is this operator's own. There is no other copy.
     pub async fn rotate(&self) -> Result<TokenRotated, Error> {
         let params =
             TokenRotateParams { device_id: self.id.clone(), role: self.role, scopes: None };
-        Ok(TokenRotated { token: None, ..self.session.call::<DeviceTokenRotate>(&params).await? })
+        let mut rotated = self.session.call::<DeviceTokenRotate>(&params).await?;
+        // Gateways before 2026.9 give it to any caller.
+        rotated.token.take_if(|_| self.role == Role::Node);
+        Ok(rotated)
     }
 
     pub async fn revoke(&self) -> Result<TokenRevoked, Error> {

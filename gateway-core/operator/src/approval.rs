@@ -50,8 +50,12 @@ pub(crate) async fn obtain(
         env: job.env_param(),
         ..PrepareParams::default()
     };
-    let PrepareResult { plan, exec_policy, allow_always_coverage } =
+    let PrepareResult { mut plan, exec_policy, allow_always_coverage } =
         session.invoke::<SystemRunPrepare>(node, &prepare, STEP_DEADLINE, stop).await?;
+    if !session.gateway_is_chela() && session.link().hello.protocol < 4 {
+        // These gateways refuse a plan that has one.
+        plan.policy_snapshot = None;
+    }
     let always_asks = exec_policy.is_some_and(|policy| policy.ask == Ask::Always);
     let can_remember = !always_asks && allow_always_coverage.is_none_or(|rules| rules.complete);
 

@@ -54,6 +54,8 @@ enum Setback {
     /// The command did not leave the gateway.
     NodeAbsent,
     Interrupted(Interruption),
+    /// The node had the command, and will not be back.
+    NodeGone(String),
     Final(CallError),
 }
 
@@ -73,8 +75,11 @@ impl From<CallError> for Setback {
             Self::Final(error)
         } else if refusal.message.contains("not connected") {
             Self::NodeAbsent
-        } else if refusal.retryable == Some(true) || refusal.message.contains("node disconnected") {
-            Self::Interrupted(Interruption::NodeLost)
+        } else if refusal.message.contains("node disconnected") {
+            match refusal.retryable {
+                Some(false) => Self::NodeGone(refusal.to_string()),
+                _ => Self::Interrupted(Interruption::NodeLost),
+            }
         } else {
             Self::Final(error)
         }
@@ -140,6 +145,7 @@ impl Session {
                 Setback::Final(error) => {
                     return Err(explain(error, may_have_run, &link, node, &request.command));
                 }
+                Setback::NodeGone(why) => return Err(Error::OutcomeUnknown(why)),
                 Setback::NodeAbsent if !may_have_run => {
                     return Err(Error::Offline(nodes::label(node).to_owned()));
                 }
@@ -250,4 +256,21 @@ fn explain(
 
 pub(crate) fn millis(duration: Duration) -> u64 {
     u64::try_from(duration.as_millis()).unwrap_or(u64::MAX)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn setback(message: &str, retryable: Option<bool>) -> Setback {
+        CallError::Refused(ErrorShape { retryable, ..ErrorShape::unavailable(message) }).into()
+    }
+
+    #[test]
+    fn only_a_lost_node_is_waited_for() {
+        assert!(matches!(setback("node disconnected", Some(true)), Setback::Interrupted(_)));
+        assert!(matches!(setback("node disconnected", Some(false)), Setback::NodeGone(_)));
+        assert!(matches!(setback("node not connected", Some(true)), Setback::NodeAbsent));
+        assert!(matches!(setback("too many invokes", Some(true)), Setback::Final(_)));
+    }
 }

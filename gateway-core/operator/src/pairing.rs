@@ -91,7 +91,9 @@ async fn decide(session: &Session, id: &str, decision: ApprovalDecision) -> Resu
 
 async fn admit(session: &mut Session, shown: &DeviceRequest) -> Result<(), Error> {
     // Nobody can grant a scope that they lack.
-    session.require(&shown.scopes).await?;
+    let is_foreign = |scope: &Scope| matches!(scope, Scope::Other(_));
+    let has_foreign = shown.scopes.iter().any(is_foreign);
+    session.require(if has_foreign { &[Scope::Admin] } else { &shown.scopes }).await?;
     let listed = session.call::<DevicePairList>(&NoParams {}).await?;
     let is_unchanged = |now: &DeviceRequest| {
         (&now.request_id, &now.device_id, &now.scopes, pending::roles(now))
@@ -115,6 +117,7 @@ async fn grant_commands(session: &mut Session, shown: &NodeRequest) -> Result<()
     let is_unchanged = |now: &NodeRequest| {
         now.request_id == shown.request_id
             && now.commands.iter().all(|command| shown.commands.contains(command))
+            && (&now.caps, &now.permissions) == (&shown.caps, &shown.permissions)
     };
     if !listed.pending.iter().any(is_unchanged) {
         return Err(Error::Changed(shown.request_id.clone()));

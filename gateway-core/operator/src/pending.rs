@@ -85,26 +85,48 @@ pub(crate) fn missing_from(hello: &HelloOk) -> Vec<Scope> {
 
 /// What waits, oldest first.
 pub async fn list(session: &Session) -> Result<Vec<Request>, Error> {
+    let (requests, failures) = list_what_can_be(session).await;
+    failures.into_iter().next().map_or(Ok(requests), Err)
+}
+
+/// Like [`list`], but one kind of request that cannot be listed does not hide the others.
+pub async fn list_what_can_be(session: &Session) -> (Vec<Request>, Vec<Error>) {
+    fn wrap<T>(listed: Vec<T>, kind: fn(Box<T>) -> Request) -> Vec<Request> {
+        listed.into_iter().map(Box::new).map(kind).collect()
+    }
+
     let may = |scope| grants(&session.link().hello, scope);
-    let mut all = Vec::new();
+    let mut answers = Vec::new();
     // With neither scope, the gateway's refusal says more than an empty list would.
     if may(&Scope::Pairing) || !may(&Scope::Approvals) {
-        let devices = session.call::<DevicePairList>(&NoParams {}).await?.pending;
-        all.extend(devices.into_iter().map(Box::new).map(Request::Device));
-        let nodes = session.call::<NodePairList>(&NoParams {}).await?.pending;
-        all.extend(nodes.into_iter().map(Box::new).map(Request::Commands));
+        let devices = session.call::<DevicePairList>(&NoParams {}).await;
+        answers.push(devices.map(|listed| wrap(listed.pending, Request::Device)));
+        let nodes = session.call::<NodePairList>(&NoParams {}).await;
+        answers.push(nodes.map(|listed| wrap(listed.pending, Request::Commands)));
     }
     if may(&Scope::Approvals) && session.offers::<ExecApprovalList>() {
-        let approvals = session.call::<ExecApprovalList>(&NoParams {}).await?;
-        all.extend(approvals.into_iter().map(Box::new).map(Request::Exec));
+        let approvals = session.call::<ExecApprovalList>(&NoParams {}).await;
+        answers.push(approvals.map(|listed| wrap(listed, Request::Exec)));
     }
-    all.sort_by_key(Request::created_at_ms);
-    Ok(all)
+    let (mut requests, mut failures) = (Vec::new(), Vec::new());
+    for answer in answers {
+        match answer {
+            Ok(listed) => requests.extend(listed),
+            Err(error) => failures.push(error.into()),
+        }
+    }
+    requests.sort_by_key(Request::created_at_ms);
+    (requests, failures)
 }
 
 /// The one request whose id, or whose device's fingerprint, is or starts with `wanted`.
 /// Names do not count: a stranger can choose any.
 pub fn find<'a>(requests: &'a [Request], wanted: &str) -> Result<&'a Request, Error> {
+    let is_exact =
+        |request: &&Request| request.id() == wanted || request.device_id() == Some(wanted);
+    if let [request] = requests.iter().filter(is_exact).collect::<Vec<_>>()[..] {
+        return Ok(request);
+    }
     let prefix = wanted.trim().to_lowercase();
     let is_meant = |request: &&Request| {
         [Some(request.id()), request.device_id()].into_iter().flatten().any(|id| {
@@ -137,6 +159,8 @@ mod tests {
         assert_eq!(find(&waiting, "1111-B").unwrap().id(), "1111-b");
         assert_eq!(find(&waiting, "abcd").unwrap().id(), "1111-a");
         assert!(matches!(find(&waiting, "1111"), Err(Error::Ambiguous { .. })));
+        let alike = [request("job-10", "ab"), request("job-1", "cd")];
+        assert_eq!(find(&alike, "job-1").unwrap().id(), "job-1");
         for wanted in ["shed", "a", ""] {
             assert!(matches!(find(&waiting, wanted), Err(Error::NothingWaits(_))), "{wanted}");
         }

@@ -6,7 +6,7 @@ use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde_json::{Map, Value, json};
 
 use crate::access::Access;
-use crate::commands::{Command, approvals, location, media, system};
+use crate::commands::{Command, approvals, device, location, media, system};
 use crate::connect::{ConnectParams, HelloOk};
 use crate::error::ErrorShape;
 use crate::events::{EventId, EventKind, EventVisitor};
@@ -56,6 +56,9 @@ impl Catalog {
             command::<media::ScreenSnapshot>(types),
             command::<media::ScreenRecord>(types),
             command::<location::LocationGet>(types),
+            command::<device::DeviceInfo>(types),
+            command::<device::DeviceStatus>(types),
+            command::<device::SystemNotify>(types),
         ];
         // These travel inside strings, where no table names them.
         types.subschema_for::<system::RunOutput>();
