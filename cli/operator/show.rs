@@ -254,7 +254,7 @@ mod tests {
         scopes.extend(std::iter::repeat_n(Scope::from(forged.as_str()), 40));
         let device = chela_protocol::methods::DeviceRequest { scopes, ..Default::default() };
         let shown = request(&Request::Device(Box::new(device)), &[]);
-        assert!(shown.contains("operator.admin, <201 blanks>grants"), "{shown}");
+        assert!(shown.contains("operator.admin,<201 blanks>grants"), "{shown}");
         assert!(shown.ends_with("41 scopes, among them operator.admin"), "{shown}");
     }
 

@@ -72,6 +72,23 @@ for (const release of lab.RELEASES) {
       assert.match(await ok("nodes"), /shed +connected/);
     });
 
+    test("exec keeps the streams apart, and says when output was cut", async () => {
+      const node = lab.chelaNode(gateway.url, ["--display-name", "barn", "--exec", "full"]);
+      await pair("barn", "system.run");
+      const ran = await operator.cli("exec", "barn", "--", "sh", "-c", "echo out; echo err >&2; exit 3");
+      assert.deepEqual(ran, { code: 3, stdout: "out\n", stderr: "err\n" });
+      const long = await json("exec", "barn", "--", "seq", "100000");
+      assert.ok(long.outputMissing && long.stdout.startsWith("1\n") && long.stdout.endsWith("100000\n"));
+      await node.stop();
+    });
+
+    if (release === "old") {
+      test("exec says that this gateway cannot carry an approval", async () => {
+        const ran = await operator.cli("exec", "shed", "--yes", "--", "id");
+        assert.ok(ran.code === 126 && ran.stderr.includes("too old"), ran.stderr);
+      });
+    }
+
     test("exec walks through an approval and exits with the remote code", sinceMid, async () => {
       const ran = await operator.cli("exec", "shed", "--yes", "-e", "WHO=me", "--", "sh", "-c", "echo $WHO; exit 7");
       assert.deepEqual([ran.code, ran.stdout], [7, "me\n"], ran.stderr);
