@@ -155,6 +155,19 @@ async fn only_what_was_checked_runs() {
 }
 
 #[tokio::test]
+async fn a_rewritten_command_does_what_the_original_would() {
+    let mut rig = Rig::start(chela!(), "full").await;
+    rig.stdout(shell("echo 'echo plain' > job; chmod +x job")).await;
+    rig.install
+        .write("exec-approvals.json", r#"{"version":1,"defaults":{"security":"allowlist"}}"#);
+    rig.policy(&["allow", "cat"]).await;
+    rig.policy(&["allow", "~/job"]).await;
+    assert_eq!(rig.stdout(shell("./job")).await, "plain\n");
+    let text = "_é\nAé\nA_END\n'$x'\n";
+    assert_eq!(rig.stdout(shell(&format!("cat <<'E'\n{text}E"))).await, text);
+}
+
+#[tokio::test]
 async fn a_policy_file_that_cannot_be_read_refuses_everything_and_says_why() {
     let mut rig = Rig::start(chela!(), "full").await;
     let cases = [

@@ -76,6 +76,12 @@ async fn tcp_and_unix_sockets_are_off_until_turned_on() {
     rig.install.write("policy.toml", "[sandbox]\ntcp = true");
     rig.stdout(dial_tcp.clone()).await;
     assert_blocked(&mut rig, dial_unix.clone()).await;
+    let pair = |kind| {
+        let code = format!("from socket import *; socketpair(AF_UNIX, {kind})");
+        argv(&["/usr/bin/python3", "-Ic", &code])
+    };
+    rig.stdout(pair("SOCK_STREAM")).await;
+    assert_blocked(&mut rig, pair("SOCK_DGRAM")).await;
     rig.install.write("policy.toml", "[sandbox]\nunix_sockets = true");
     assert_blocked(&mut rig, dial_tcp).await;
     rig.stdout(dial_unix).await;

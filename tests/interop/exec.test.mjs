@@ -78,16 +78,15 @@ for (const release of lab.RELEASES) {
       await exec("/usr/bin/cp source always", "allow-always");
       await made("always");
       fs.rmSync(`${workdir}/always`);
-      // The older gateways cannot read an entry that is bound to its arguments, and would ask again.
-      if (current) await exec("/usr/bin/cp source always");
-      else await gateway.operator.invoke(nodeId, "system.run", { command: ["/bin/sh", "-lc", "/usr/bin/cp source always"], cwd: workdir });
+      await exec("/usr/bin/cp source always");
       assert.equal(await made("always"), "copied");
       const other = gateway.operator.invoke(nodeId, "system.run", { command: ["/usr/bin/cp", "source", "other"], cwd: workdir });
       await assert.rejects(other, /approval required/);
     });
 
     test("a denied command does not run, and a deny rule's refusal reaches the model", async () => {
-      const shown = await exec("cp source denied", "deny");
+      // The older gateways take the allow-always above for a hit on any `cp`, and ask only if told to.
+      const shown = await exec("cp source denied", "deny", current ? {} : { ask: "always" });
       if (current) assert.match(shown, /denied/i);
       await node.install.cli("policy", "deny", "id");
       assert.match(await exec("/usr/bin/id"), /deny rule `id`/);

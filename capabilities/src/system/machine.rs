@@ -1,6 +1,7 @@
 //! The surroundings that commands are looked up and run in. No request can change them.
 
 use std::collections::BTreeMap;
+use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use chela_process::lookup::{self, SYSTEM_FOLDERS, real_path};
@@ -119,6 +120,14 @@ impl Machine {
 pub fn with_real_folder(path: &Path) -> Option<String> {
     let folder = PathBuf::from(real_path(path.parent()?).ok()?);
     folder.join(path.file_name()?).into_os_string().into_string().ok()
+}
+
+/// The first two bytes of a program that is a script, with or without `#!`.
+pub fn text_start(path: &str) -> Option<[u8; 2]> {
+    let mut start = [0; 2];
+    lookup::open_without_waiting(path.as_ref()).ok()?.read_exact(&mut start).ok()?;
+    let is_text = start.iter().all(|byte| byte.is_ascii_graphic() || byte.is_ascii_whitespace());
+    (is_text && start != *b"MZ").then_some(start)
 }
 
 /// The real path of a folder that exists.

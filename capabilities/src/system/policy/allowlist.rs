@@ -99,11 +99,19 @@ impl Case<'_> {
     }
 
     fn is_granted(&self, step: &Step) -> bool {
-        self.terms.allowlist.iter().any(|entry| is_remembered(entry) && entry.pattern == step.program.real)
+        self.terms
+            .allowlist
+            .iter()
+            .any(|entry| is_remembered(entry) && entry.pattern == step.program.real)
             && !self.scripts().is_open_ended
             && self.has_entry(&step.program.real, Some(&self.args_digest(step)))
-            // Some programs take commands from their input, so that must be what was approved.
-            && (!step.has_input || self.has_entry(&self.text_digest(MARKER), None))
+            && (!self.depends_on_its_line(step) || self.has_entry(&self.text_digest(MARKER), None))
+    }
+
+    /// Some programs take commands from their input, and one step can rewrite another's script.
+    fn depends_on_its_line(&self, step: &Step) -> bool {
+        let is_alone = self.understood().as_ref().is_ok_and(|line| line.steps.len() == 1);
+        step.has_input || (!is_alone && !self.scripts().files.is_empty())
     }
 
     fn has_entry(&self, pattern: &str, args: Option<&str>) -> bool {

@@ -8,7 +8,7 @@ use super::{Refusal, excerpt};
 use crate::system::shell;
 
 /// From this protocol version on, an approval comes with its plan, and `prepare` is told the env.
-const PLANS_SINCE: u32 = 4;
+pub const PLANS_SINCE: u32 = 4;
 /// Stands for a path when there is an env to cover, and no script.
 const NO_SCRIPT: &str = "(environment)";
 
@@ -50,6 +50,11 @@ impl Case<'_> {
     pub fn approval_counts(&self) -> Result<bool, Refusal> {
         let request = self.request;
         let Some(plan) = &request.plan else { return Ok(request.protocol < PLANS_SINCE) };
+        if self.survey().is_partial {
+            let message = "the command is too long or too deeply nested for an approval to cover \
+                           its scripts; split it up, or put it in a script";
+            return Err(Refusal::new("approval-mismatch", "approval cannot cover it", message));
+        }
         let covered =
             |operand: Option<FileOperand>| operand.map(|operand| (operand.path, operand.sha256));
         let drift = if plan.argv != request.argv || plan.command_text.trim() != self.text.trim() {

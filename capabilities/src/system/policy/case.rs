@@ -5,6 +5,7 @@ use std::cell::OnceCell;
 use chela_protocol::commands::approvals::{Ask, Security};
 
 use super::allowlist::Miss;
+use super::approval::PLANS_SINCE;
 use super::local::LocalPolicy;
 use super::request::{Answer, Request};
 use super::scripts::Scripts;
@@ -61,22 +62,24 @@ impl Case<'_> {
             .get_or_init(|| shell::understand(&self.request.argv, &self.cwd, self.machine))
     }
 
-    fn survey(&self) -> &Survey {
+    pub fn survey(&self) -> &Survey {
         self.analysis
             .survey
             .get_or_init(|| Survey::take(&self.request.argv, &self.cwd, self.machine))
     }
 
     pub fn scripts(&self) -> &Scripts {
-        self.analysis.scripts.get_or_init(|| Scripts::of(self.survey(), self.machine))
+        // A digest of its contents would let a gateway guess a short file that it may not read.
+        let may_read = self.mode != ExecMode::Locked && self.local.sandbox.is_none();
+        self.analysis.scripts.get_or_init(|| Scripts::of(self.survey(), self.machine, may_read))
     }
 
     pub fn check_deny_rules(&self) -> Result<(), Refusal> {
         if self.local.deny.is_empty() {
-            Ok(())
-        } else {
-            deny::check(&self.local.deny, self.survey(), self.machine)
+            return Ok(());
         }
+        let steps = self.understood().as_ref().map(|understood| &understood.steps[..]);
+        deny::check(&self.local.deny, self.survey(), steps.unwrap_or_default(), self.machine)
     }
 
     /// Weighs the allowlist and the operator's answer.
@@ -151,6 +154,12 @@ impl Case<'_> {
                 Refusal::APPROVAL_REQUIRED,
                 "approval required",
                 "An approval without its systemRunPlan does not count: send the plan from system.run.prepare",
+            ),
+            // These gateways take an allow-always entry for a hit, whatever the arguments.
+            _ if self.request.protocol < PLANS_SINCE => (
+                Refusal::APPROVAL_REQUIRED,
+                "approval required",
+                "Have an operator approve it (the exec tool asks one if given ask=always)",
             ),
             _ => (Refusal::APPROVAL_REQUIRED, "approval required", "Have an operator approve it"),
         };

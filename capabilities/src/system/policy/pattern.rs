@@ -9,6 +9,7 @@ use crate::system::machine::{Machine, Program, file_name, is_bare_name, with_rea
 
 /// Matching takes time in proportion to this, times the length of the text.
 const MAX_REGEX_BYTES: usize = 128 * 1024;
+const MAX_ARGS_BYTES: usize = 64 * 1024;
 const MAX_LINKS: usize = 8;
 
 /// Whether an allowlist `pattern` names `program`.
@@ -104,7 +105,7 @@ pub fn accepts_args(expression: &str, args: &[String]) -> bool {
         (true, []) => "\0\0".into(),
         (true, _) => args.join("\0") + "\0",
     };
-    regex(expression).is_ok_and(|regex| regex.is_match(&text))
+    text.len() <= MAX_ARGS_BYTES && regex(expression).is_ok_and(|regex| regex.is_match(&text))
 }
 
 /// Whether a pattern names no program in particular.

@@ -8,8 +8,8 @@ use chela_process::lookup::{change_stamp, open_without_waiting, real_path};
 
 use super::files::sha256_hex;
 use super::survey::{Seen, Survey};
-use crate::system::machine::{Machine, Program};
-use crate::system::shell::Kind;
+use crate::system::machine::{Machine, Program, text_start};
+use crate::system::shell::{Kind, Word};
 
 /// Beyond this, in all, files are told apart by their change stamps.
 const MAX_HASHED_BYTES: u64 = 16 * 1024 * 1024;
@@ -30,7 +30,8 @@ pub struct Scripts {
 }
 
 impl Scripts {
-    pub fn of(survey: &Survey, machine: &Machine) -> Self {
+    /// Unless `may_read`, files are told apart by their change stamps.
+    pub fn of(survey: &Survey, machine: &Machine, may_read: bool) -> Self {
         let mut finder = Finder { survey, paths: BTreeSet::new(), lookups: 0 };
         let mut is_open_ended = survey.is_partial;
         let mut reads_code_from_pipe = false;
@@ -41,7 +42,7 @@ impl Scripts {
             is_open_ended |= sighting.program().is_computed;
             match seen.kind() {
                 Kind::Shell | Kind::Interpreter if !sighting.has_inline_text => {
-                    if !sighting.args().first().is_some_and(|script| finder.add(&script.text)) {
+                    if !script_operand(seen).is_some_and(|script| finder.add(script)) {
                         is_open_ended = true;
                         // The files of `perl -ne CODE log` are data, which may change meanwhile.
                         if !finder.has_inline_code(seen) {
@@ -53,14 +54,18 @@ impl Scripts {
                 }
                 Kind::InputLauncher => is_open_ended = true,
                 Kind::Launcher => {
+                    // As in `uv run job.py`.
+                    for script in sighting.args().iter().filter(is_named_like_code) {
+                        finder.add(&script.text);
+                    }
                     // `sudo -s` and `su` start a shell that no argument names.
                     is_open_ended |= sighting.is_piped_into
                         || !sighting.input_files.is_empty()
                         || sighting.args().iter().any(|arg| arg.is_computed);
                 }
                 Kind::ScriptReader => {
-                    for pair in sighting.args().windows(2).filter(|pair| pair[0].text == "-f") {
-                        is_open_ended |= !finder.add(&pair[1].text);
+                    for script in files_after_f(sighting.args()) {
+                        is_open_ended |= !finder.add(script);
                     }
                 }
                 _ => {}
@@ -70,13 +75,40 @@ impl Scripts {
         if reads_code_from_pipe {
             survey.commands.iter().for_each(|seen| finder.add_all(seen));
         }
-        let mut budget = MAX_HASHED_BYTES;
+        let mut budget = if may_read { MAX_HASHED_BYTES } else { 0 };
         let files = finder
             .paths
             .into_iter()
             .map(|path| Script { sha256: digest(&path, &mut budget), path });
         Self { files: files.collect(), is_open_ended }
     }
+}
+
+/// The values of `-f FILE`, `-nf FILE`, `-fFILE`, `--file FILE` and `--file=FILE`.
+fn files_after_f(args: &[Word]) -> impl Iterator<Item = &str> {
+    args.iter().enumerate().filter_map(|(at, arg)| {
+        let option = arg.text.strip_prefix('-')?;
+        let attached = match option.split_once('=').unwrap_or((option, "")) {
+            ("-file" | "-makefile" | "-from-file", value) => value,
+            _ => option.trim_start_matches(['n', 'r', 'E', 's', 'u', 'z']).strip_prefix('f')?,
+        };
+        if attached.is_empty() { args.get(at + 1).map(AsRef::as_ref) } else { Some(attached) }
+    })
+}
+
+/// The first argument after options such as `-u` and `-eux`, which take no value and no code.
+fn script_operand(seen: &Seen) -> Option<&str> {
+    let letters = if seen.kind() == Kind::Shell { "euvx" } else { "uBOw" };
+    let is_switch = |arg: &&str| {
+        arg.strip_prefix('-')
+            .is_some_and(|rest| !rest.is_empty() && rest.chars().all(|c| letters.contains(c)))
+    };
+    seen.sighting.args().iter().map(AsRef::as_ref).find(|arg| !is_switch(arg))
+}
+
+fn is_named_like_code(arg: &&Word) -> bool {
+    let extension = arg.text.rsplit_once('.').map(|(_, extension)| extension);
+    matches!(extension, Some("py" | "js" | "mjs" | "cjs" | "ts" | "rb" | "pl" | "sh"))
 }
 
 struct Finder<'a> {
@@ -129,16 +161,7 @@ impl Finder<'_> {
 
 /// Any script but the system's own, and any program outside the search path.
 fn is_replaceable(program: &Program, machine: &Machine) -> bool {
-    let is_script = || {
-        let mut start = [0; 2];
-        let read = open_without_waiting(program.real.as_ref())
-            .and_then(|mut file| file.read_exact(&mut start));
-        // A shell runs a file that is no kind of binary as a script, even without `#!`.
-        read.is_ok()
-            && start.iter().all(|byte| byte.is_ascii_graphic() || byte.is_ascii_whitespace())
-            && start != *b"MZ"
-    };
-    !program.is_system() && (!machine.is_installed(program) || is_script())
+    !program.is_system() && (!machine.is_installed(program) || text_start(&program.real).is_some())
 }
 
 fn digest(path: &str, budget: &mut u64) -> String {

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use crate::system::machine::{Machine, Program, file_name, is_bare_name, real_folder};
 use crate::system::shell::{self, Kind, Sighting};
 
-const MAX_FOLDERS: usize = 16;
+const MAX_FOLDERS: usize = 32;
 
 pub struct Survey {
     pub commands: Vec<Seen>,
@@ -37,11 +37,14 @@ impl Survey {
         let scan = shell::scan(argv, machine.user_home.as_deref());
         let mut survey =
             Self { commands: Vec::new(), folders: vec![cwd.into()], is_partial: scan.is_partial };
+        let mut knows_every_folder = true;
         for sighting in scan.sightings {
             let word = &sighting.program().text;
-            if matches!(word.as_str(), "cd" | "pushd") {
-                let named = sighting.args().last().map(|folder| &folder.text);
-                survey.enter(named.or(machine.user_home.as_ref()).map_or(".", String::as_str));
+            let is_relative = !is_bare_name(word) && Path::new(word).is_relative();
+            let needs_folder = is_relative || Kind::of(file_name(word)) != Kind::Other;
+            survey.is_partial |= needs_folder && !knows_every_folder;
+            if let Some(folder) = folder_entered(&sighting, machine) {
+                knows_every_folder &= survey.enter(folder);
             }
             let folders =
                 &survey.folders[..if is_bare_name(word) { 1 } else { survey.folders.len() }];
@@ -53,22 +56,34 @@ impl Survey {
         survey
     }
 
-    fn enter(&mut self, folder: &str) {
-        for reached in
-            Vec::from_iter(self.places(folder).filter_map(|path| real_folder(&path).ok()))
-        {
-            if self.folders.contains(&reached) {
-                continue;
-            }
-            self.is_partial |= self.folders.len() == MAX_FOLDERS;
-            if self.folders.len() < MAX_FOLDERS {
-                self.folders.push(reached);
+    /// `false` means that there was no room for a folder.
+    fn enter(&mut self, folder: &str) -> bool {
+        let reached = self.places(folder).filter_map(|path| real_folder(&path).ok());
+        for folder in Vec::from_iter(reached) {
+            if !self.folders.contains(&folder) {
+                self.folders.push(folder);
             }
         }
+        let all_fit = self.folders.len() <= MAX_FOLDERS;
+        self.folders.truncate(MAX_FOLDERS);
+        all_fit
     }
 
     /// What `path` may mean, from each of the folders.
     pub fn places(&self, path: &str) -> impl Iterator<Item = PathBuf> {
         self.folders.iter().map(move |folder| Path::new(folder).join(path))
+    }
+}
+
+fn folder_entered<'a>(command: &'a Sighting, machine: &'a Machine) -> Option<&'a str> {
+    let mut args = command.args().iter().map(|arg| arg.text.as_str());
+    match file_name(&command.program().text) {
+        "cd" | "pushd" => args.next_back().or(machine.user_home.as_deref()),
+        "env" | "make" | "gmake" => {
+            let value =
+                args.find_map(|arg| arg.strip_prefix("-C").or(arg.strip_prefix("--chdir")))?;
+            if value.is_empty() { args.next() } else { Some(value.trim_start_matches('=')) }
+        }
+        _ => None,
     }
 }

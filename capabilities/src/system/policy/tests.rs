@@ -177,6 +177,10 @@ fn an_approval_covers_every_script_that_a_line_runs() {
         "sh data; perl -w sub/job",
         "sudo -u me sh sub/job",
         "awk -f sub/job",
+        "awk -fsub/job",
+        "sed -nf sub/job",
+        "sed --file=sub/job",
+        "env -C sub ./job",
         "for a in 1; do sh sub/job $a; done",
     ];
     for text in lines {
@@ -195,7 +199,12 @@ fn an_approval_covers_every_script_that_a_line_runs() {
 fn data_may_change_while_an_approval_waits() {
     let bench = Bench::new(ExecMode::Ask);
     bench.write("work/job", "ok");
-    for text in ["sh job data", "cat data | perl -ne print", "cat data | python3 -m json.tool"] {
+    for text in [
+        "sh job data",
+        "cat data | python3 -u job data",
+        "cat data | perl -ne print",
+        "cat data | python3 -m json.tool",
+    ] {
         let approved = bench.approve(bench.shell(text), "allow-once");
         bench.write("work/data", text);
         assert!(matches!(bench.decide(&approved), Verdict::Allow(_)), "{text}");
@@ -240,6 +249,8 @@ fn allow_always_grants_that_command_alone() {
     }
     bench.write("work/job", "bad");
     assert!(!bench.allows("sh job"));
+    bench.write("work/job", "ok");
+    assert!(bench.allows("sh job") && !bench.allows("ok rewrites job; sh job"));
 
     let locked = Policy {
         machine: bench.policy.machine.clone(),
@@ -280,6 +291,7 @@ fn a_deny_rule_beats_the_allowlist_an_approval_and_full() {
         symlink(bench.path("bin/bad"), bench.path("work/alias")).unwrap();
         let lines = [
             "ok --force",
+            "ok 777>/dev/null",
             "timeout 1 ok a --force",
             "ok $X",
             "bad",
@@ -290,7 +302,7 @@ fn a_deny_rule_beats_the_allowlist_an_approval_and_full() {
         let approved = lines.map(|text| bench.approve(bench.shell(text), "allow-once"));
         bench.write(
             "home/policy.toml",
-            "deny = [{ program = 'ok', args = '--force' }, { program = '~/bin/b*' }]",
+            "deny = [{ program = 'ok', args = '--force|777' }, { program = '~/bin/b*' }]",
         );
         for params in approved {
             let refusal = bench.refusal(&params);
@@ -299,6 +311,25 @@ fn a_deny_rule_beats_the_allowlist_an_approval_and_full() {
         assert!(bench.allows("ok bad"));
         bench.write("home/policy.toml", "deny = [{ program = '/opt/sbin/elsewhere' }]");
         assert_eq!(bench.refusal(&bench.shell("sudo elsewhere")).reason, "deny-rule");
+    }
+}
+
+#[test]
+fn deny_rules_bound_their_work_without_refusing_ordinary_lines() {
+    let bench = Bench::new(ExecMode::Full);
+    bench.write("home/policy.toml", "deny = [{ program = 'ok', args = '^never' }]");
+    (0..40).for_each(|number| bench.write(&format!("work/d{number}/f"), ""));
+    assert!(bench.allows(&String::from_iter((0..40).map(|n| format!("cd d{n}; no; cd ..; ")))));
+    let launcher = Vec::from_iter(["nohup", "-x"].into_iter().chain(["ok"; 5000]));
+    assert!(bench.refusal(&json!({ "command": launcher })).message.contains("split it up"));
+}
+
+#[test]
+fn a_plan_gives_no_digest_of_a_file_that_the_gateway_may_not_read() {
+    for (mode, is_given) in [(ExecMode::Ask, true), (ExecMode::Locked, false)] {
+        let bench = Bench::new(mode);
+        let plan = bench.approve(bench.shell("sh data"), "allow-once").to_string();
+        assert_eq!(plan.contains(&files::sha256_hex("data\n")), is_given);
     }
 }
 

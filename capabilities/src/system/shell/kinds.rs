@@ -28,7 +28,7 @@ const NAMES: [(Kind, &str); 5] = [
         "env nice nohup stdbuf timeout time command builtin exec eval trap busybox toybox \
          sudo doas su runuser pkexec sg setpriv chroot unshare nsenter bwrap firejail fakeroot \
          setsid setarch ionice chrt taskset prlimit flock watch script strace ltrace unbuffer \
-         systemd-run caffeinate",
+         systemd-run caffeinate uv uvx npx bunx poetry pipenv bundle",
     ),
     (Kind::InputLauncher, "xargs parallel"),
     (Kind::ScriptReader, "awk gawk mawk nawk sed make gmake jq"),

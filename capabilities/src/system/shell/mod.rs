@@ -15,7 +15,7 @@ mod wrappers;
 pub use kinds::Kind;
 pub use scan::{Sighting, scan};
 pub use understand::{Step, Understood, understand};
-pub use word::quote;
+pub use word::{Word, quote};
 
 use super::machine::file_name;
 

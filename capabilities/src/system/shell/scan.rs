@@ -5,9 +5,10 @@ use std::rc::Rc;
 
 use brush_parser::Token;
 
-use super::word::{Word, assignment};
+use super::word::Word;
 use super::wrappers::{self, Wrapper};
 use super::{Kind, tokens};
+use crate::system::environment::is_valid_name;
 use crate::system::machine::file_name;
 
 const MAX_NESTING: usize = 8;
@@ -185,7 +186,9 @@ impl Scanner<'_> {
                 }
                 (Token::Word(_, place), raw) => {
                     let word = read(raw);
+                    // To a POSIX shell, a number of two digits is an argument.
                     let is_descriptor = raw.bytes().all(|byte| byte.is_ascii_digit())
+                        && (raw.len() == 1 || draft.words.is_empty())
                         && tokens.peek().is_some_and(|next| {
                             next.to_str().starts_with(['<', '>'])
                                 && next.location().start.index == place.end.index
@@ -204,8 +207,11 @@ impl Scanner<'_> {
 
     fn finish(&mut self, draft: Draft, depth: usize) {
         let Draft { mut words, input_files, input_texts, is_piped_into } = draft;
-        if words.first().is_some_and(|word| word.text == "function") {
-            words.drain(..words.len().min(3));
+        // `function NAME {` and `for NAME do` run straight into a command.
+        while let [first, _, third, ..] = &words[..]
+            && matches!((&*first.text, &*third.text), ("function", "{") | ("for" | "select", "do"))
+        {
+            words.drain(..3);
         }
         let Some(program) = words.first() else { return };
         let reads_commands = match Kind::of(file_name(&program.text)) {
@@ -239,12 +245,15 @@ impl Scanner<'_> {
     }
 }
 
+/// Whether it has syntax that may hold a command, or that moves where a quote or a word ends.
 fn has_substitution(raw: &str) -> bool {
-    raw.contains("$(") || raw.contains('`')
+    ["$(", "${", "$'", "`"].iter().any(|start| raw.contains(start))
 }
 
 fn precedes_command(raw: &str) -> bool {
-    KEYWORDS.contains(&raw) || assignment(raw).is_some()
+    // Also bash's `NAME+=` and `NAME[0]=`.
+    let name = raw.split_once('=').and_then(|(target, _)| target.split(['+', '[']).next());
+    KEYWORDS.contains(&raw) || name.is_some_and(is_valid_name)
 }
 
 #[cfg(test)]
@@ -291,6 +300,10 @@ mod tests {
             "a <<E\n$(rm -r x)\nE",
             "rm -r x\n'",
             "busybox rm -r x",
+            "for x do rm -r x; done",
+            "X+=1 rm -r x",
+            "a ${x:- #}; rm -r x",
+            r"a $'\''; rm -r x #'",
             "exec rm -r x",
             "r\\\nm -r x",
         ];

@@ -9,7 +9,7 @@ use super::syntax::{self, Chain, Join, Redirect, Simple};
 use super::word::{assignment, quote};
 use super::wrappers::{self, Wrapper};
 use super::{Kind, Unclear};
-use crate::system::machine::{Machine, Program, real_folder};
+use crate::system::machine::{Machine, Program, real_folder, text_start};
 use crate::system::policy::excerpt;
 
 const MAX_NESTING: usize = 8;
@@ -119,7 +119,13 @@ impl Reader<'_> {
             && alone.redirects.is_empty()
             && alone.argv[0] != "cd"
         {
-            return self.shell_command(&alone.argv, &place);
+            let argv = self.shell_command(&alone.argv, &place)?;
+            // Only a shell can start a script that has no `#!` line.
+            if text_start(&argv[0]).is_none_or(|start| start == *b"#!") {
+                return Ok(argv);
+            }
+            let line = Vec::from_iter(argv.iter().map(|word| quote(word))).join(" ");
+            return Ok(vec![shell.into(), "-c".into(), line]);
         }
         let mut lines = Vec::new();
         for (index, chain) in chains.iter().enumerate() {
@@ -227,14 +233,14 @@ fn input_file(file: &str, cwd: &str) -> Result<String, Unclear> {
         .ok_or_else(|| Unclear(format!("its input `{}` is not a file that exists", excerpt(file))))
 }
 
-/// A line that ends a here-document of `text`, and that no part of the text could be taken for.
-fn end_tag(text: &str) -> Result<&'static str, Unclear> {
-    const TAG: &str = "__END_OF_INPUT__";
+/// A line that ends a here-document of `text`. No line of the text starts as it does, because dash
+/// can lose a byte of a line that begins like the tag.
+fn end_tag(text: &str) -> Result<String, Unclear> {
     // Shells use some control characters as marks of their own, and may drop them.
     let has_marks = text.contains(|c: char| c.is_control() && !"\n\t\r".contains(c));
     let is_lines = text.is_empty() || text.ends_with('\n');
-    if has_marks || !is_lines || text.contains(TAG) {
-        return Err(Unclear::uses("a here-document that cannot be passed on unchanged"));
-    }
-    Ok(TAG)
+    let is_free = |first: &char| !text.lines().any(|line| line.starts_with(*first));
+    let first = ('A'..='Z').chain('a'..='z').find(is_free).filter(|_| is_lines && !has_marks);
+    let tag = first.map(|first| format!("{first}_END"));
+    tag.ok_or_else(|| Unclear::uses("a here-document that cannot be passed on unchanged"))
 }

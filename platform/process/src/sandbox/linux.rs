@@ -1,8 +1,10 @@
 //! The sandbox on Linux: Landlock for files and signals, and seccomp for sockets.
 
+use std::fs::DirEntry;
 use std::io;
+use std::os::unix::fs::FileTypeExt;
 use std::os::unix::process::CommandExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use landlock::{
@@ -58,7 +60,8 @@ impl Sandbox {
     }
 
     fn ruleset(&self) -> io::Result<RulesetCreated> {
-        let hidden = grants::locate(&self.hidden);
+        let mut hidden = grants::locate(&self.hidden);
+        hidden.extend(disks());
         let read = AccessFs::from_read(REQUIRED);
         let write = AccessFs::from_all(REQUIRED) & !(AccessFs::MakeBlock | AccessFs::MakeChar);
         let mut ruleset = empty_ruleset()?;
@@ -76,6 +79,13 @@ impl Sandbox {
         }
         Ok(ruleset)
     }
+}
+
+/// Whoever can read a disk can read the hidden files on it.
+fn disks() -> impl Iterator<Item = PathBuf> {
+    let devices = Path::new("/dev").read_dir().into_iter().flatten().flatten();
+    let is_disk = |entry: &DirEntry| entry.file_type().is_ok_and(|kind| kind.is_block_device());
+    devices.filter(is_disk).map(|entry| entry.path())
 }
 
 fn empty_ruleset() -> io::Result<RulesetCreated> {
@@ -114,7 +124,7 @@ fn allow(
 /// Root keeps its way with files, which Landlock limits, and loses the powers that lead around
 /// Landlock. With no_new_privs set, starting a program does not bring them back.
 fn drop_capabilities() -> io::Result<()> {
-    let kept = CapabilitySet::DAC_OVERRIDE | CapabilitySet::FOWNER | CapabilitySet::CHOWN;
+    let kept = CapabilitySet::DAC_OVERRIDE;
     let mut sets = rustix::thread::capabilities(None)?;
     sets.effective &= kept;
     sets.permitted &= kept;

@@ -44,6 +44,15 @@ pub fn filter(tcp: bool, unix_sockets: bool) -> Vec<sock_filter> {
     let when = |test, value, verdict| [step(BPF_JMP | test, value, 0, 1), answer(verdict)];
     let unless = |value, verdict| [step(BPF_JMP | BPF_JEQ, value, 1, 0), answer(verdict)];
     let allow_if = |allowed| if allowed { SECCOMP_RET_ALLOW } else { REFUSE };
+    let load_kind = [load(KIND), step(BPF_ALU | BPF_AND, KIND_WITHOUT_FLAGS, 0, 0)];
+    // One of a pair of datagram sockets can send to any other socket.
+    let pairs = [
+        &load_kind[..],
+        &when(BPF_JEQ, libc::SOCK_STREAM as u32, SECCOMP_RET_ALLOW),
+        &when(BPF_JEQ, libc::SOCK_SEQPACKET as u32, SECCOMP_RET_ALLOW),
+        &[answer(allow_if(unix_sockets))],
+    ]
+    .concat();
     [
         &[load(ARCH)][..],
         &unless(ARCHITECTURE.unwrap_or(0), ABSENT),
@@ -51,11 +60,13 @@ pub fn filter(tcp: bool, unix_sockets: bool) -> Vec<sock_filter> {
         &when(BPF_JGE, X32_CALLS, ABSENT),
         // io_uring can make sockets without the call.
         &when(BPF_JEQ, libc::SYS_io_uring_setup as u32, ABSENT),
+        &[step(BPF_JMP | BPF_JEQ, libc::SYS_socketpair as u32, 0, pairs.len() as u8)],
+        &pairs,
         &unless(libc::SYS_socket as u32, SECCOMP_RET_ALLOW),
         &[load(FAMILY)],
         &when(BPF_JEQ, libc::AF_UNIX as u32, allow_if(unix_sockets)),
         &when(BPF_JEQ, libc::AF_NETLINK as u32, SECCOMP_RET_ALLOW),
-        &[load(KIND), step(BPF_ALU | BPF_AND, KIND_WITHOUT_FLAGS, 0, 0)],
+        &load_kind,
         &when(BPF_JEQ, libc::SOCK_DGRAM as u32, SECCOMP_RET_ALLOW),
         &[answer(allow_if(tcp))],
     ]
