@@ -1,5 +1,6 @@
 // The real OpenClaw node, command line and reference client, against chela's gateway.
 import assert from "node:assert/strict";
+import { execFileSync } from "node:child_process";
 import crypto from "node:crypto";
 import fs from "node:fs";
 import { after, before, describe, test } from "node:test";
@@ -129,4 +130,32 @@ test("the reference client gets in with a token, and then with its device token 
   const second = await open({ onEvent: ({ event, payload }) => event === "presence" && presence.resolve(payload.presence) });
   assert.deepEqual(await second.request("system.echo", { text: "hi" }), { ok: true, text: "hi" });
   assert.equal((await presence.promise).filter((row) => row.deviceId === id).length, 1);
+});
+
+// Only here is there a network of our own to put addresses on.
+describe("beyond loopback", { skip: process.getuid() !== 0 && "only root can add addresses to the lab's network" }, () => {
+  const [LAN, TAILNET] = ["192.0.2.10", "100.64.0.10"];
+  const env = { PATH: `${process.env.PATH}:/usr/sbin:/sbin` };
+  const ip = (verb) => [LAN, TAILNET].forEach((address) => execFileSync("ip", ["address", verb, `${address}/32`, "dev", "lo"], { env }));
+  const invite = async ({ operator }) => JSON.parse(Buffer.from((await operator.request("device.pair.setupCode")).setupCode, "base64url"));
+  before(() => ip("add"));
+  after(() => ip("del"));
+
+  test("a gateway on one address still has a local operator, and its code names that address", async () => {
+    const bound = await lab.chelaGateway(["--bind", LAN, "--tls"]);
+    const { url, bootstrapToken, tlsFingerprint } = await invite(bound);
+    assert.equal(url, `wss://${LAN}:${bound.port}`);
+    await assert.rejects(lab.connect(url), /pairing required/);
+    const node = await lab.connect(url, { role: "node", auth: { bootstrapToken } });
+    assert.equal(node.stream.getPeerCertificate().fingerprint256.replaceAll(":", "").toLowerCase(), tlsFingerprint);
+    assert.equal((await bound.cli("nodes")).code, 0);
+  });
+
+  test("on every address, the host's own tailnet address is local and its LAN address is not", async () => {
+    const open = await lab.chelaGateway(["--bind", "lan", "--allow-plaintext"]);
+    const [lan, tailnet] = [LAN, TAILNET].map((address) => `ws://${address}:${open.port}`);
+    assert.deepEqual((await invite(open)).urls, [lan, tailnet]);
+    await lab.connect(tailnet);
+    await assert.rejects(lab.connect(lan), /pairing required/);
+  });
 });

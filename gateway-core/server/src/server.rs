@@ -4,13 +4,14 @@ use std::convert::Infallible;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
 use chela_host::Home;
 use chela_host::files::FileLock;
 use chela_host::local_gateway::GatewayAddress;
 use chela_protocol::DEFAULT_PORT;
-use tokio::net::{TcpListener, TcpSocket};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::task::JoinSet;
 use tokio_rustls::TlsAcceptor;
 
@@ -26,7 +27,7 @@ const STOP_PATIENCE: Duration = Duration::from_secs(3);
 /// A gateway that listens, and has yet to serve.
 pub struct Server {
     gateway: Arc<Gateway>,
-    listener: TcpListener,
+    listeners: Vec<TcpListener>,
     tls: Option<TlsAcceptor>,
     reports_status: bool,
     _only_one: FileLock,
@@ -45,10 +46,15 @@ impl Server {
 
         let port = config.settings.port.unwrap_or(DEFAULT_PORT);
         let address = SocketAddr::new(config.settings.bind.0, port);
-        let (listener, address) =
-            listen(address).map_err(|cause| StartError::Listen { address, cause })?;
-        let gateway = Arc::new(Gateway::new(config, Listening { address, fingerprint }, store)?);
-        let server = Self { gateway, listener, tls, reports_status: false, _only_one: only_one };
+        let open = |address| listen(address).map_err(|cause| StartError::Listen { address, cause });
+        let (listener, address) = open(address)?;
+        let (mut listeners, listening) = (vec![listener], Listening { address, fingerprint });
+        // On one outside address alone no client would be local, and none could approve the first.
+        if !address.ip().is_loopback() && !address.ip().is_unspecified() {
+            listeners.push(open(listening.local_address())?.0);
+        }
+        let gateway = Arc::new(Gateway::new(config, listening, store)?);
+        let server = Self { gateway, listeners, tls, reports_status: false, _only_one: only_one };
         server.local_address().write(home)?;
         Ok(server)
     }
@@ -82,7 +88,7 @@ impl Server {
             never = self.accept(&lobby, &mut connections) => match never {},
             never = housekeeping::run(&self.gateway, self.reports_status) => match never {},
         }
-        drop(self.listener);
+        drop(self.listeners);
         lobby.clear();
         self.gateway.state().shut_down();
         let all_closed = async { while connections.join_next().await.is_some() {} };
@@ -90,11 +96,20 @@ impl Server {
         connections.shutdown().await;
     }
 
+    async fn next_socket(&self) -> io::Result<(TcpStream, SocketAddr)> {
+        std::future::poll_fn(|context| {
+            // Loopback is last, and goes first: a crowd outside cannot keep the owner waiting.
+            let mut polls = self.listeners.iter().rev().map(|it| it.poll_accept(context));
+            polls.find(Poll::is_ready).unwrap_or(Poll::Pending)
+        })
+        .await
+    }
+
     async fn accept(&self, lobby: &Arc<Lobby>, connections: &mut JoinSet<()>) -> Infallible {
         let mut is_failing = false;
         loop {
             let accepted = tokio::select! {
-                accepted = self.listener.accept() => accepted,
+                accepted = self.next_socket() => accepted,
                 Some(_) = connections.join_next() => continue,
             };
             match accepted {

@@ -35,13 +35,18 @@ impl Listening {
         self.url_at(self.address.ip())
     }
 
-    /// For a client on this machine.
-    pub fn local_url(&self) -> String {
-        self.url_at(match self.address.ip() {
-            IpAddr::V4(Ipv4Addr::UNSPECIFIED) => Ipv4Addr::LOCALHOST.into(),
+    /// Where a client on this machine counts as local.
+    pub fn local_address(&self) -> SocketAddr {
+        let host = match self.address.ip() {
+            bound if bound.is_loopback() => bound,
             IpAddr::V6(Ipv6Addr::UNSPECIFIED) => Ipv6Addr::LOCALHOST.into(),
-            bound => bound,
-        })
+            _ => Ipv4Addr::LOCALHOST.into(),
+        };
+        SocketAddr::new(host, self.address.port())
+    }
+
+    pub fn local_url(&self) -> String {
+        self.url_at(self.local_address().ip())
     }
 
     pub fn advertise(
@@ -66,11 +71,11 @@ impl Listening {
         Ok(Advertised { url, all_urls: urls, source, fingerprint })
     }
 
-    /// Where other machines can reach a gateway that listens on every address.
+    /// Where other machines can reach the gateway.
     fn interface_urls(&self) -> Vec<String> {
         let bound = self.address.ip();
         if !bound.is_unspecified() {
-            return Vec::new();
+            return vec![self.url()];
         }
         let mut interfaces = if_addrs::get_if_addrs().unwrap_or_default();
         interfaces.retain(|it| {
