@@ -69,7 +69,7 @@ async fn the_first_answer_wins_and_all_who_wait_hear_it() {
 async fn a_plan_whose_text_hides_its_argv_is_refused() {
     let gateway = gateway("").await;
     let mut asker = admin(&gateway).await;
-    for change in [json!({ "commandText": "/bin/true" }), json!({ "commandPreview": "true" })] {
+    for change in [json!({ "commandText": "/bin/true" }), json!({ "commandPreview": "echo a" })] {
         let ask = merged(&question("a", "n"), json!({ "systemRunPlan": merged(&plan(), change) }));
         assert_says(&asker.refusal("exec.approval.request", ask).await, "must describe argv");
     }
@@ -148,7 +148,7 @@ async fn approval_fields_come_only_from_a_stored_approval_for_that_node_and_plan
 
 #[tokio::test]
 async fn an_approval_serves_one_key_until_that_key_has_an_outcome() {
-    let gateway = gateway("").await;
+    let mut gateway = gateway("").await;
     let mut asker = admin(&gateway).await;
     let device = Caller::node(&["system.run"]);
     let mut node = device.serve(&gateway).await;
@@ -165,7 +165,37 @@ async fn an_approval_serves_one_key_until_that_key_has_an_outcome() {
     asker.send("node.invoke", run.clone()).await;
     let second = node.invoked().await;
     assert_eq!(second["paramsJSON"], first["paramsJSON"]);
-    // The gateway keeps no result of a denial, so only the approval stands in the way of a repeat.
-    node.fail(&second, "SYSTEM_RUN_DENIED").await;
-    assert_eq!(code(&asker.refusal("node.invoke", run).await), "APPROVAL_REQUIRED");
+    node.finish(&second, json!({})).await;
+
+    gateway.restart().await;
+    let (mut asker, _node) = (admin(&gateway).await, device.connect(&gateway).await);
+    let changed =
+        merged(&run, json!({ "params": merged(&run["params"], json!({ "timeoutMs": 1 })) }));
+    assert_eq!(code(&asker.refusal("node.invoke", changed).await), "APPROVAL_REQUIRED");
+    let error = asker.refusal("node.invoke", run).await;
+    assert_eq!(error["details"]["nodeError"]["code"], "OUTCOME_UNKNOWN");
+}
+
+#[tokio::test]
+async fn raw_command_must_say_what_argv_does() {
+    let gateway = gateway("").await;
+    let mut operator = admin(&gateway).await;
+    let mut node = Caller::node(&["system.run"]).serve(&gateway).await;
+    for (argv, raw, is_true) in [
+        (&["rm", "a b"][..], r#"rm "a b""#, true),
+        (&["/bin/sh", "-lc", " echo hi "], "echo hi", true),
+        (&["cmd.exe", "/d", "/s", "/c", "echo hi"], "echo hi", true),
+        (&["rm", "x"], "echo hi", false),
+        (&["rm", "-c", "echo hi"], "echo hi", false),
+        (&["sh", "-c", "echo hi; rm x"], "echo hi", false),
+        (&["sh", "/tmp/script", "-c", "echo hi"], "echo hi", false),
+    ] {
+        let run = invoke(&node.id, "system.run", json!({ "command": argv, "rawCommand": raw }));
+        let id = operator.send("node.invoke", run).await;
+        if is_true {
+            assert_eq!(params_of(&node.invoked().await)["rawCommand"], raw);
+        } else {
+            assert_eq!(code(&operator.answer(&id).await.unwrap_err()), "RAW_COMMAND_MISMATCH");
+        }
+    }
 }

@@ -65,6 +65,8 @@ async fn each_bad_connect_has_its_code_and_other_connections_carry_on() {
     for (change, field) in [
         (json!({ "extra": 1 }), "`extra`"),
         (json!({ "minProtocol": "3" }), "`minProtocol`"),
+        (json!({ "scopes": ["operator.read   (nothing else)"] }), "`scopes`"),
+        (json!({ "scopes": vec!["x"; 33] }), "`scopes`"),
         (json!({ "role": "root" }), "`role`"),
         (json!({ "commands": ["x".repeat(257)] }), "`commands`"),
         (json!({ "caps": vec!["x"; 257] }), "`caps`"),

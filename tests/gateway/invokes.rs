@@ -199,24 +199,28 @@ async fn progress_goes_only_to_a_caller_that_asked_for_it() {
 }
 
 #[tokio::test]
-async fn a_slow_caller_holds_back_the_acknowledgements_and_loses_nothing() {
+async fn a_slow_caller_holds_back_the_acknowledgements_and_is_never_flooded() {
     // More than the sockets between the gateway and the caller can hold.
-    const CHUNKS: u64 = 768;
+    const CHUNKS: u64 = 1024;
     let mut rig = Rig::new().await;
     let mut listener = rig.listener().await;
     listener.send("node.invoke", rig.which()).await;
     let invoked = rig.node.invoked().await;
-    let (chunk, mut last) = ("x".repeat(16 * 1024), String::new());
+    let (chunk, mut sent) = ("x".repeat(16 * 1024), Vec::new());
     for seq in 0..CHUNKS {
-        last = rig.node.progress(&invoked, seq, &chunk).await;
+        sent.push(rig.node.progress(&invoked, seq, &chunk).await);
     }
     rig.node.catch_up().await;
-    assert!(rig.node.unread.iter().all(|frame| frame["id"] != last));
+    let answers = rig.node.unread.iter().filter(|frame| frame["type"] == "res");
+    assert!(answers.clone().count() < sent.len());
+    let ignored = answers.filter(|frame| frame["payload"]["ignored"] == true);
+    let ignored: Vec<_> = ignored.map(|frame| text(&frame["id"]).to_owned()).collect();
+    assert!(!ignored.is_empty());
 
-    for seq in 0..CHUNKS {
+    for (seq, id) in sent.iter().enumerate().filter(|(_, id)| !ignored.contains(id)) {
         assert_eq!(listener.event("node.invoke.output").await["seq"], seq);
+        assert_eq!(rig.node.answer(id).await, Ok(json!({ "ok": true })));
     }
-    rig.node.answer(&last).await.unwrap();
 }
 
 #[tokio::test]

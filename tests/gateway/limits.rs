@@ -109,7 +109,13 @@ async fn json_that_is_too_deep_or_has_too_many_values_is_refused() {
     let zeros = "0,".repeat(5 * MIB);
     peer.send_text(format!(r#"{{"type":"req","id":"1","method":"health","seq":[{zeros}0]}}"#))
         .await;
-    assert_limit(&peer.answer("invalid").await.unwrap_err(), "values");
+    assert_limit(&peer.answer("1").await.unwrap_err(), "values");
+    // serde_json would read the string under this key as JSON, into 300 MB of values.
+    let hidden =
+        json!({ "$serde_json::private::RawValue": format!("[{}0]", r#"{"":0},"#.repeat(500_000)) });
+    let frame = json!({ "type": "req", "id": "2", "method": "health", "seq": hidden, "error": { "details": hidden } });
+    peer.send_text(frame.to_string()).await;
+    peer.answer("2").await.unwrap();
     assert_serves(&gateway).await;
 }
 
@@ -182,10 +188,13 @@ async fn invokes_setup_codes_and_pairing_requests_are_bounded() {
 
     let first = Caller::node(&[]).remote();
     first.refused(&gateway).await;
-    for _ in 1..1024 {
+    for _ in 1..256 {
         Caller::node(&[]).remote().refused(&gateway).await;
     }
-    assert_limit(&Caller::node(&[]).remote().refused(&gateway).await, "pairing requests");
+    assert_limit(
+        &Caller::node(&[]).remote().refused(&gateway).await,
+        "pairing requests from one address",
+    );
     assert_eq!(code(&first.refused(&gateway).await), "PAIRING_REQUIRED");
     assert_serves(&gateway).await;
 }
@@ -253,6 +262,19 @@ async fn a_ninth_large_frame_waits_its_turn_while_small_ones_pass() {
     assert!(!waiting.is_finished());
     stalled.pop();
     assert!(waiting.await.unwrap()["text"] == text);
+}
+
+#[tokio::test]
+async fn one_device_takes_only_its_share_of_connections_and_large_frames() {
+    let gateway = capped("").await;
+    let (device, mut hogs) = (Caller::operator(&[]), Vec::new());
+    for _ in 0..256 {
+        let mut hog = device.connect(&gateway).await;
+        hog.socket.get_mut().write_all(&header(0x81, 2 * MIB as u64)).await.unwrap();
+        hogs.push(hog);
+    }
+    assert_limit(&device.refused(&gateway).await, "connections of one device");
+    admin(&gateway).await.ok("system.echo", json!({ "text": "x".repeat(MIB) })).await;
 }
 
 #[tokio::test]

@@ -43,6 +43,7 @@ open_enum! {
         LimitExceeded = "LIMIT_EXCEEDED",
         /// chela's addition: the key belongs to another command, or to other params.
         IdempotencyKeyReused = "IDEMPOTENCY_KEY_REUSED",
+        RawCommandMismatch = "RAW_COMMAND_MISMATCH",
         MissingRunId = "MISSING_RUN_ID",
         UnknownApprovalId = "UNKNOWN_APPROVAL_ID",
         ApprovalExpired = "APPROVAL_EXPIRED",

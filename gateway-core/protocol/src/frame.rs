@@ -100,9 +100,6 @@ enum FrameKind {
 impl<'a> Frame<'a> {
     pub fn parse(text: &'a str) -> Result<Self, FrameError> {
         let fields: Fields<'a> = from_object(text)?;
-        let required = |value: Option<String>, name| {
-            value.filter(|text| !text.is_empty()).ok_or(FrameError::Missing(name))
-        };
         Ok(match fields.kind {
             FrameKind::Req => Self::Request(Request {
                 id: required(fields.id, "id")?,
@@ -124,6 +121,30 @@ impl<'a> Frame<'a> {
             FrameKind::Unknown => Self::Unknown,
         })
     }
+}
+
+impl<'a> Request<&'a RawValue> {
+    /// Reads a frame as a server does; `None` is another type of frame. The fields of those types
+    /// are skipped, since reading them can take far more memory than their text.
+    pub fn parse(text: &'a str) -> Result<Option<Self>, FrameError> {
+        #[derive(Deserialize)]
+        struct RequestFields<'a> {
+            #[serde(rename = "type")]
+            kind: FrameKind,
+            id: Option<String>,
+            method: Option<String>,
+            #[serde(borrow)]
+            params: Option<&'a RawValue>,
+        }
+        let RequestFields { kind: FrameKind::Req, id, method, params } = from_object(text)? else {
+            return Ok(None);
+        };
+        Ok(Some(Self { id: required(id, "id")?, method: required(method, "method")?, params }))
+    }
+}
+
+fn required(value: Option<String>, name: &'static str) -> Result<String, FrameError> {
+    value.filter(|text| !text.is_empty()).ok_or(FrameError::Missing(name))
 }
 
 /// serde would also fill a struct from an array, by position.

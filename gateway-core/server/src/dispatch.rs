@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use chela_protocol::access::{Access, Role, Scope};
 use chela_protocol::error::{DetailCode, ErrorCode, ErrorShape};
-use chela_protocol::frame::{self, Frame, ShapeError};
+use chela_protocol::frame::{self, Request, ShapeError};
 use chela_protocol::methods::{CONNECT, Method, MethodId, Serve};
 
 use crate::json::{self, Extent};
@@ -44,7 +44,12 @@ pub struct Call<'a> {
 
 impl Call<'_> {
     pub fn defer(&self) -> Result<Responder, ErrorShape> {
-        self.session.outbox.defer(&self.id, self.gateway.config.settings.max_pending_requests)
+        self.defer_within(self.gateway.config.settings.max_pending_requests)
+    }
+
+    /// Fails if the connection is already owed `most` answers.
+    pub fn defer_within(&self, most: usize) -> Result<Responder, ErrorShape> {
+        self.session.outbox.defer(&self.id, most)
     }
 }
 
@@ -66,14 +71,9 @@ type Route = (String, MethodId, Option<Range<usize>>);
 
 fn route(text: &str, session: &Session) -> Result<Route, (String, ErrorShape)> {
     let unreadable = |error| (UNREADABLE_ID.to_owned(), error);
-    let extent = Extent::of(text);
-    if extent.values > limits::VALUES {
-        // Even finding the id could cost much memory.
-        extent.check().map_err(unreadable)?;
-    }
-    let request = match Frame::parse(text) {
-        Ok(Frame::Request(request)) => Ok(request),
-        Ok(_) => Err("a client sends only requests".to_owned()),
+    let request = match Request::parse(text) {
+        Ok(Some(request)) => Ok(request),
+        Ok(None) => Err("a client sends only requests".to_owned()),
         Err(error) => Err(error.to_string()),
     };
     let request = request.map_err(|cause| {
@@ -85,7 +85,7 @@ fn route(text: &str, session: &Session) -> Result<Route, (String, ErrorShape)> {
         let start = raw.get().as_ptr().addr() - text.as_ptr().addr();
         start..start + raw.get().len()
     });
-    match extent.check().and_then(|()| permitted(&request.method, session)) {
+    match Extent::of(text).check().and_then(|()| permitted(&request.method, session)) {
         Ok(method) => Ok((request.id, method, params)),
         Err(error) => Err((request.id, error)),
     }

@@ -39,7 +39,7 @@ impl Schedule {
     fn do_chores(&mut self, gateway: &Gateway, state: &mut State, reports_status: bool) -> Instant {
         let (settings, now, now_ms) = (&gateway.config.settings, Instant::now(), now_ms());
         for approval in state.invokes.expire(now) {
-            state.approvals.spend(&approval);
+            state.spend_approval(&approval);
         }
         for approval in state.approvals.unanswered(now_ms) {
             // The stored request has the expiry, so a restart comes to the same end.

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use chela_host::Home;
 use chela_host::files::FileLock;
-use chela_host::local_gateway::GatewayAddress;
+use chela_host::local_gateway::{self, GatewayAddress};
 use chela_protocol::DEFAULT_PORT;
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::task::JoinSet;
@@ -38,8 +38,14 @@ impl Server {
     pub fn bind(home: &Home, config: Config) -> Result<Self, StartError> {
         config.check().map_err(StartError::Refused)?;
         let folder = home.gateway_dir();
-        let only_one = FileLock::try_take(&folder.join("lock"))?
-            .ok_or_else(|| StartError::AlreadyRunning(home.state_dir().into()))?;
+        // Clients hold the lock for a moment, to see whether a gateway runs.
+        let only_one = match FileLock::take(&local_gateway::lock_file(home), Duration::from_secs(1))
+        {
+            Err(error) if error.cause.kind() == io::ErrorKind::WouldBlock => {
+                return Err(StartError::AlreadyRunning(home.state_dir().into()));
+            }
+            taken => taken?,
+        };
         let store = Store::open(&folder.join("gateway.sqlite"))?;
         let tls = Tls::load(&config.settings, &folder)?;
         let (tls, fingerprint) = tls.map(|tls| (tls.acceptor, tls.fingerprint)).unzip();

@@ -7,6 +7,7 @@ use chela_protocol::access::{Role, Scope};
 use chela_protocol::events::EventKind;
 use chela_protocol::frame::StateVersion;
 use chela_protocol::methods::PresenceEntry;
+use tokio::sync::Semaphore;
 
 use crate::outbox::{EncodedEvent, Outbox};
 use crate::pairing::{Profile, Registry, Surface};
@@ -22,6 +23,8 @@ pub struct Session {
     pub declared: Surface,
     pub connected_at_ms: u64,
     pub outbox: Arc<Outbox>,
+    /// The one turn at a large frame that a device's connections share.
+    pub large_frame: Arc<Semaphore>,
 }
 
 impl Session {

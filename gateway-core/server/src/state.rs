@@ -22,7 +22,7 @@ use crate::net::Listening;
 use crate::outbox::{Close, EncodedEvent};
 use crate::pairing::{Change, Registry};
 use crate::sessions::{Session, Sessions};
-use crate::store::Store;
+use crate::store::{Edit, Store};
 use crate::{Config, StartError, limits};
 
 /// Clients tell chela from OpenClaw by its start.
@@ -166,6 +166,13 @@ impl State {
         let may_return = self.registry.node(node_id).is_ok();
         for approval in self.invokes.fail_node(node_id, may_return) {
             self.approvals.keep_for_retry(&approval, now_ms);
+        }
+    }
+
+    /// Ends an approval whose run has had an outcome. The store logs a failure to save that.
+    pub fn spend_approval(&mut self, id: &str) {
+        if let Some(approval) = self.approvals.spend(id) {
+            let _ = self.store.write([Edit::put(approval)]);
         }
     }
 

@@ -3,7 +3,7 @@
 use chela_protocol::access::{Role, Scope};
 use chela_protocol::connect::ConnectParams;
 use chela_protocol::error::{DetailCode, ErrorShape};
-use chela_protocol::frame::{self, Frame};
+use chela_protocol::frame::{self, Request};
 use chela_protocol::methods::CONNECT;
 use chela_protocol::{MAX_PROTOCOL, MIN_PROTOCOL, identity};
 
@@ -35,8 +35,8 @@ impl Greeting {
             let message = format!("invalid handshake: first request must be connect{cause}");
             Err(ErrorShape::invalid_request(message))
         };
-        let request = match Frame::parse(text) {
-            Ok(Frame::Request(request)) if request.id.len() <= limits::NAME_BYTES => request,
+        let request = match Request::parse(text) {
+            Ok(Some(request)) if request.id.len() <= limits::NAME_BYTES => request,
             Ok(_) => return (UNREADABLE_ID.into(), not_connect("")),
             Err(error) => {
                 let cause = format!("; {error}");
@@ -123,7 +123,7 @@ fn check_sizes(params: &ConnectParams) -> Result<(), ErrorShape> {
         text.filter(|text| !text.is_empty())
             .map_or(Ok(()), |text| limits::check_name(field, text))?;
     }
-    check_list("scopes", params.scopes.iter().map(Scope::as_str))?;
+    limits::check_scopes(&params.scopes)?;
     check_list("caps", params.caps.iter().map(String::as_str))?;
     check_list("commands", params.commands.iter().map(String::as_str))?;
     check_list("permissions", params.permissions.keys().map(String::as_str))

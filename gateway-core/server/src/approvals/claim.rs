@@ -1,14 +1,16 @@
 //! Turning a stored approval into the approval fields of one `system.run`.
 
 use chela_protocol::commands::system::{ApprovalDecision, ApprovalSource, RunParams, RunPlan};
-use chela_protocol::error::{DetailCode, ErrorShape};
+use chela_protocol::error::{DetailCode, ErrorShape, NodeError, NodeErrorCode};
 
-use super::{Approval, Approvals, RETRYABLE_MS, env_digest};
+use super::{Approval, Approvals, RETRYABLE_MS, describes, env_digest};
+use crate::invokes::node_failure;
 
 /// Who asks to run something, and where.
 pub struct Claimant<'a> {
     pub node_id: &'a str,
     pub device_id: Option<&'a str>,
+    /// Stands for the idempotency key together with the params.
     pub key: &'a str,
 }
 
@@ -25,6 +27,12 @@ impl Approvals {
         let says_approved = run.approval_decision.take().is_some() || says_approved;
         let source = run.approval_source.take();
         if !says_approved && source.is_none() {
+            if run.raw_command.as_deref().is_some_and(|text| !describes(text, &run.command)) {
+                let message = "`rawCommand` does not match `command`; leave it out";
+                return Err(
+                    ErrorShape::invalid_request(message).because(DetailCode::RawCommandMismatch)
+                );
+            }
             return Ok(None);
         }
         let id = run.run_id.as_deref().ok_or_else(|| {
@@ -41,14 +49,16 @@ impl Approvals {
             return required("approval required: nobody has answered yet");
         };
         match ending.decision {
-            _ if approval.is_spent || !is_free => return required("the approval has been used"),
+            _ if !is_free => return required("the approval has been used"),
+            _ if approval.is_spent => return Err(outcome_forgotten()),
             Some(ApprovalDecision::Deny) => return required("the approval was denied"),
             Some(allow) => (run.approved, run.approval_decision) = (Some(true), Some(allow)),
             None if falls_back => run.approval_source = source,
             None => return Err(refusal(DetailCode::ApprovalExpired, "approval expired")),
         }
         run.command.clone_from(&plan.argv);
-        run.raw_command = Some(plan.command_preview.as_ref().unwrap_or(&plan.command_text).clone());
+        let preview = plan.command_preview.as_ref().filter(|text| describes(text, &plan.argv));
+        run.raw_command = Some(preview.unwrap_or(&plan.command_text).clone());
         run.cwd.clone_from(&plan.cwd);
         run.agent_id.clone_from(&plan.agent_id);
         run.session_key.clone_from(&plan.session_key);
@@ -95,6 +105,15 @@ impl Approval {
         }
         Ok(plan)
     }
+}
+
+fn outcome_forgotten() -> ErrorShape {
+    let message = "this approved run has ended, and the gateway no longer has its outcome; \
+                   see `chela audit` on the node";
+    node_failure(NodeError {
+        code: Some(NodeErrorCode::OutcomeUnknown),
+        message: Some(message.into()),
+    })
 }
 
 fn refusal(code: DetailCode, problem: &str) -> ErrorShape {

@@ -1,6 +1,7 @@
 //! Exec approvals: a question to operators, and then the right to run one plan on one node once.
 
 mod claim;
+mod raw_command;
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -10,6 +11,7 @@ use chela_protocol::methods::{
     ApprovalRequestParams, ApprovalStatus, ApprovalSubject, PendingApproval,
 };
 pub use claim::Claimant;
+pub use raw_command::describes;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
@@ -38,10 +40,10 @@ pub struct Approval {
     pub created_at_ms: u64,
     pub expires_at_ms: u64,
     pub ending: Option<Ending>,
-    /// The idempotency key of the run that has used it.
+    /// A digest of the key and the params of the run that has used it.
     claimed_by: Option<String>,
-    /// Not stored: a restart may have kept the outcome from the caller, who will ask again.
-    #[serde(skip)]
+    /// Whether that run has had an outcome.
+    #[serde(default)]
     is_spent: bool,
     size: usize,
 }
@@ -147,10 +149,13 @@ fn subject(params: ApprovalRequestParams) -> Result<ApprovalSubject, ErrorShape>
     if subject.node_id.is_none() {
         return refuse("`nodeId` is required with `systemRunPlan`");
     }
-    let preview = plan.command_preview.as_deref().unwrap_or_default();
+    // Nodes know more shells and wrappers than the gateway, so any whole argument passes here.
+    let is_whole = |preview: &str| {
+        describes(preview, &plan.argv) || plan.argv.iter().any(|arg| arg.trim() == preview)
+    };
     if plan.argv.is_empty()
         || plan.command_text != command_text(&plan.argv)
-        || !plan.argv.join(" ").contains(preview)
+        || !plan.command_preview.as_deref().is_none_or(is_whole)
     {
         return refuse("`systemRunPlan`: commandText and commandPreview must describe argv");
     }
@@ -243,10 +248,10 @@ impl Approvals {
     }
 
     /// The run that claimed `id` has an outcome, so not even its own key may use it again.
-    pub fn spend(&mut self, id: &str) {
-        if let Some(approval) = self.records.get_mut(id) {
-            approval.is_spent = true;
-        }
+    pub fn spend(&mut self, id: &str) -> Option<&Approval> {
+        let approval = self.records.get_mut(id)?;
+        approval.is_spent = true;
+        Some(approval)
     }
 
     pub fn keep_for_retry(&mut self, id: &str, now_ms: u64) {

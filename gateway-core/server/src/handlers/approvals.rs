@@ -1,6 +1,7 @@
 //! Putting a command to the operators, and their answer.
 
 use chela_host::clock::now_ms;
+use chela_protocol::commands::system::RunPlan;
 use chela_protocol::error::ErrorShape;
 use chela_protocol::events::{ApprovalResolution, ExecApprovalRequested, ExecApprovalResolved};
 use chela_protocol::methods::{
@@ -25,8 +26,9 @@ impl Handler for ExecApprovalRequest {
         let waiter = if params.two_phase == Some(true) { None } else { Some(call.defer()?) };
         let id = params.id.take().unwrap_or_else(|| uuid::Uuid::new_v4().to_string());
         let approval = Approval::new(id, params, call.session.device_id.clone(), now_ms())?;
-        if approval.size() + ENVELOPE_BYTES > call.gateway.config.settings.max_payload {
-            return Err(limits::exceeded("max_payload", "the command is too long to show"));
+        let most = limits::ONE_APPROVAL_BYTES.min(call.gateway.config.settings.max_payload);
+        if approval.size() + ENVELOPE_BYTES > most {
+            return Err(limits::exceeded("exec approval", "the command is too long to show"));
         }
         let mut state = call.gateway.state();
         let dropped = state.approvals.make_room(&approval)?;
@@ -52,10 +54,12 @@ impl Handler for ExecApprovalGet {
             return Err(approvals::not_found());
         }
         let subject = approval.subject.clone();
+        let preview =
+            |plan: RunPlan| plan.command_preview.filter(|it| approvals::describes(it, &plan.argv));
         Ok(Now(ApprovalDetails {
             id,
             command_text: Some(subject.command),
-            command_preview: subject.system_run_plan.and_then(|plan| plan.command_preview),
+            command_preview: subject.system_run_plan.and_then(preview),
             allowed_decisions: approvals::DECISIONS.into(),
             host: subject.host,
             node_id: subject.node_id,

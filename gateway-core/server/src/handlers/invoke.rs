@@ -70,7 +70,7 @@ impl Handler for NodeInvokeAbort {
         let mut state = call.gateway.state();
         let aborted = state.invokes.abort(&params.node_id, &params.idempotency_key, Instant::now());
         let Some(invoke) = aborted else { return Ok(Now(IGNORED)) };
-        invoke.approval.inspect(|id| state.approvals.spend(id));
+        invoke.approval.inspect(|id| state.spend_approval(id));
         Ok(Now(DONE))
     }
 }
@@ -133,7 +133,7 @@ fn forward(call: &Call, request: Request) -> Result<(), ErrorShape> {
             let claimant = Claimant {
                 node_id: &node_id,
                 device_id: call.session.device_id.as_deref(),
-                key: idempotency_key.as_deref().unwrap_or_default(),
+                key: &key.as_ref().map(Key::fingerprint).unwrap_or_default(),
             };
             let approval = state.approvals.claim(&mut run, &claimant, now_ms())?;
             (serde_json::to_string(&run).ok(), approval)

@@ -33,6 +33,7 @@ impl Handler for NodeInvokeResult {
             .map(|(number, invoke)| (number, invoke.command.clone(), invoke.key.is_none()));
         let Some((number, command, is_bare)) = found else { return Ok(Now(IGNORED)) };
 
+        let id = params.id.clone();
         // This may take a while, so the lock is not held.
         let mut outcome = outcome(call, params, command, is_bare);
         let code = outcome.as_ref().err().and_then(|error| error.node_error()?.code.as_ref());
@@ -45,10 +46,13 @@ impl Handler for NodeInvokeResult {
         }
 
         let mut state = call.gateway.state();
+        let invoke = state.invokes.sent_to(call.session, &id);
+        if let Some(approval) = invoke.and_then(|(_, it)| it.approval.clone()).filter(|_| !is_early)
+        {
+            state.spend_approval(&approval);
+        }
         let finished = state.invokes.finish(number, outcome, is_final.then(Instant::now));
-        let Some(invoke) = finished else { return Ok(Now(IGNORED)) };
-        invoke.approval.filter(|_| !is_early).inspect(|id| state.approvals.spend(id));
-        Ok(Now(DONE))
+        Ok(Now(if finished.is_some() { DONE } else { IGNORED }))
     }
 
     /// Holds a large `payloadJSON` once, where the plain way would hold it twice.
@@ -114,7 +118,11 @@ impl Handler for NodeInvokeProgress {
         let mut state = call.gateway.state();
         match state.invokes.sent_to(call.session, &progress.invoke_id) {
             Some((_, invoke)) if invoke.has_listener() => {
-                invoke.relay(progress.seq, progress.chunk, call.defer()?);
+                // A node that does not wait for its acknowledgements must not flood the caller.
+                let Ok(acknowledgement) = call.defer_within(limits::UNREAD_CHUNKS) else {
+                    return Ok(Now(IGNORED));
+                };
+                invoke.relay(progress.seq, progress.chunk, acknowledgement);
                 Ok(Later)
             }
             _ => Ok(Now(IGNORED)),

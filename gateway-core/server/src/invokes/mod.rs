@@ -33,6 +33,11 @@ impl Key {
         Self { text: text.to_owned(), digest, request_digest }
     }
 
+    /// Stands for the node, the key and the request together.
+    pub fn fingerprint(&self) -> String {
+        hex::encode([self.digest, self.request_digest].as_flattened())
+    }
+
     fn check_same_request(&self, earlier: &[u8; 32]) -> Result<(), ErrorShape> {
         if self.request_digest == *earlier {
             return Ok(());

@@ -100,7 +100,7 @@ async fn read(
 ) -> ReadEnd {
     let intake = Intake {
         most_bytes: gateway.config.settings.max_payload,
-        large_frames: &gateway.large_frames,
+        turns: Some([&session.large_frame, &gateway.large_frames]),
         outbox: &session.outbox,
         heard,
     };

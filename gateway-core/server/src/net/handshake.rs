@@ -56,7 +56,7 @@ pub async fn admit(
         link.writer.write_one(Outgoing::event(&challenge, None)).await?;
         let intake = Intake {
             most_bytes: MAX_PRE_CONNECT_PAYLOAD,
-            large_frames: &gateway.large_frames,
+            turns: None,
             outbox: &outbox,
             heard: &AtomicBool::new(false),
         };

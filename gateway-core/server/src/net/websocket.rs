@@ -5,6 +5,7 @@
 
 use std::io::{self, Cursor};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
 use tokio::io::{
     AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader, ReadHalf, WriteHalf,
@@ -51,7 +52,8 @@ fn object(code: u16, reason: &str) -> ReadEnd {
 #[derive(Clone, Copy)]
 pub struct Intake<'a> {
     pub most_bytes: usize,
-    pub large_frames: &'a Semaphore,
+    /// What a large message waits for: its device's turn, then one of the gateway's.
+    pub turns: Option<[&'a Semaphore; 2]>,
     /// For answering pings.
     pub outbox: &'a Outbox,
     /// Set at each sign of life.
@@ -62,8 +64,9 @@ pub struct Intake<'a> {
 #[derive(Default)]
 pub struct Message<'a> {
     pub bytes: Vec<u8>,
-    /// A large message's turn, and when it is over.
-    pub turn: Option<(SemaphorePermit<'a>, Instant)>,
+    pub turn: Vec<SemaphorePermit<'a>>,
+    /// When it began, or got its turn.
+    since: Option<Instant>,
 }
 
 pub struct Reader(BufReader<ReadHalf<Box<dyn Transport>>>);
@@ -154,7 +157,8 @@ impl Reader {
 
 impl<'a> Message<'a> {
     fn deadline(&self) -> Option<Instant> {
-        self.turn.as_ref().map(|(_, end)| (Instant::now() + limits::LARGE_FRAME_STALL).min(*end))
+        let earned = Duration::from_secs(self.bytes.len() as u64 / limits::FRAME_BYTES_PER_SECOND);
+        Some((self.since? + earned).min(Instant::now()) + limits::FRAME_STALL)
     }
 
     async fn make_room(&mut self, more: usize, intake: Intake<'a>) -> Result<(), ReadEnd> {
@@ -162,21 +166,27 @@ impl<'a> Message<'a> {
         if total > most {
             return Err(object(Close::TOO_BIG, &format!("a frame may have {most} bytes at most")));
         }
-        if total > limits::LARGE_FRAME && self.turn.is_none() {
-            let permit = Box::pin(wait_for_turn(intake)).await.ok_or(ReadEnd::Lost)?;
-            self.turn = Some((permit, Instant::now() + limits::LARGE_FRAME_TIME));
+        if total > limits::LARGE_FRAME && self.turn.is_empty() {
+            for turns in intake.turns.into_iter().flatten() {
+                let permit = Box::pin(wait_for_turn(turns, intake.heard)).await;
+                self.turn.push(permit.ok_or(ReadEnd::Lost)?);
+            }
+            self.since = None;
         }
+        self.since.get_or_insert_with(Instant::now);
         (self.bytes.try_reserve(more)).map_err(|_| object(Close::TRY_LATER, "out of memory"))
     }
 }
 
-async fn wait_for_turn<'a>(intake: Intake<'a>) -> Option<SemaphorePermit<'a>> {
-    let mut turn = std::pin::pin!(intake.large_frames.acquire());
+async fn wait_for_turn<'a>(
+    turns: &'a Semaphore,
+    heard: &AtomicBool,
+) -> Option<SemaphorePermit<'a>> {
+    let mut turn = std::pin::pin!(turns.acquire());
     loop {
         // The silence is ours, not the peer's.
-        intake.heard.store(true, Relaxed);
-        if let Ok(permit) = tokio::time::timeout(std::time::Duration::from_secs(1), &mut turn).await
-        {
+        heard.store(true, Relaxed);
+        if let Ok(permit) = tokio::time::timeout(Duration::from_secs(1), &mut turn).await {
             return permit.ok();
         }
     }
@@ -187,7 +197,7 @@ async fn patiently<T>(
     read: impl Future<Output = Result<T, ReadEnd>>,
 ) -> Result<T, ReadEnd> {
     let Some(deadline) = deadline else { return read.await };
-    let too_slow = |_| object(Close::POLICY, "a large frame came too slowly");
+    let too_slow = |_| object(Close::POLICY, "a frame came too slowly");
     timeout_at(deadline, read).await.map_err(too_slow)?
 }
 

@@ -8,6 +8,7 @@ use chela_protocol::connect::{Features, GrantedAuth, HelloKind, HelloOk, ServerI
 use chela_protocol::error::ErrorShape;
 use chela_protocol::events::{EventId, EventKind, NodePairRequested, Presence};
 use chela_protocol::methods::MethodId;
+use tokio::sync::Semaphore;
 
 use crate::admission::{Door, Greeting};
 use crate::outbox::{Close, EncodedEvent, Outbox};
@@ -38,6 +39,12 @@ pub fn open_session(
     if state.sessions.count() >= config.settings.max_connections + spare && earlier.is_none() {
         return Err(limits::full("connections", config.settings.max_connections));
     }
+    let siblings = || greeting.device_id().into_iter().flat_map(|id| state.sessions.of_device(id));
+    if !is_node && siblings().count() >= limits::CONNECTIONS_PER_DEVICE {
+        return Err(limits::full("connections of one device", limits::CONNECTIONS_PER_DEVICE));
+    }
+    let large_frame =
+        siblings().next().map_or_else(|| Arc::new(Semaphore::new(1)), |it| it.large_frame.clone());
     let (registry, lockout) = (&state.registry, &mut state.lockout);
     let mut door = Door { config, commands: &gateway.commands, registry, lockout };
     let (changes, verdict) = door.admit(&greeting, fresh, now_ms);
@@ -57,6 +64,7 @@ pub fn open_session(
         profile: greeting.profile,
         connected_at_ms: now_ms,
         outbox,
+        large_frame,
     });
     state.sessions.add(session.clone());
     gateway.reschedule.notify_one();

@@ -104,9 +104,9 @@ impl Registry {
         let mut device = self.paired(device_id)?.clone();
         let grant = grant_to_manage(&mut device, role, held)?;
         if let Some(scopes) = narrowed {
-            scopes.iter().try_for_each(|scope| limits::check_name("scopes", scope.as_str()))?;
+            limits::check_scopes(scopes)?;
             require_scopes(held, scopes)?;
-            if scopes.len() > limits::CLAIMS || !covers(&grant.scopes, scopes) {
+            if !covers(&grant.scopes, scopes) {
                 return Err(ErrorShape::invalid_request(
                     "a rotation cannot add scopes; connect with them, and approve that request",
                 ));

@@ -12,6 +12,7 @@ use super::{
     ApprovedSurface, Change, Device, Profile, Registry, Surface, WaitingDevice, WaitingNode,
     covers, hash,
 };
+use crate::admission::network_of;
 use crate::limits;
 
 /// A device that has proved its key and shown a credential.
@@ -107,6 +108,18 @@ impl Registry {
         self.waiting_devices().find(|other| other.device_id == device_id && other.role == role)
     }
 
+    fn check_room_to_wait(&self, profile: &Profile) -> Result<(), ErrorShape> {
+        if self.waiting_devices.len() >= limits::DEVICE_REQUESTS {
+            return Err(limits::full("pairing requests", limits::DEVICE_REQUESTS));
+        }
+        let network = |it: &Profile| it.remote_ip.as_ref()?.parse().ok().map(network_of);
+        let (own, most) = (network(profile), limits::DEVICE_REQUESTS_PER_ADDRESS);
+        if self.waiting_devices().filter(|it| network(&it.profile) == own).count() >= most {
+            return Err(limits::full("pairing requests from one address", most));
+        }
+        Ok(())
+    }
+
     /// Stage 1.
     fn keep_waiting(
         &self,
@@ -115,8 +128,10 @@ impl Registry {
         now_ms: u64,
     ) -> (Vec<Change>, Result<Option<Secret>, ErrorShape>) {
         let earlier = self.request_of(applicant.device_id, applicant.role);
-        if earlier.is_none() && self.waiting_devices.len() >= limits::DEVICE_REQUESTS {
-            return (Vec::new(), Err(limits::full("pairing requests", limits::DEVICE_REQUESTS)));
+        if earlier.is_none()
+            && let Err(error) = self.check_room_to_wait(applicant.profile)
+        {
+            return (Vec::new(), Err(error));
         }
         let known = self.device(applicant.device_id);
         let mut changes = Vec::new();
