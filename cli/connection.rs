@@ -75,7 +75,10 @@ pub struct Login(chela_agent::Login);
 
 impl Login {
     pub fn open(home: &Home, args: &GatewayArgs) -> anyhow::Result<Self> {
-        Ok(Self(chela_agent::Login::new(home, &args.to_config())?))
+        let flags = args.to_config();
+        // Root must not read whatever file a service's own config names.
+        let open = || chela_agent::Login::new(home, &flags);
+        Ok(Self(chela_service::as_owner_of(home.state_dir(), open)??))
     }
 
     /// Ignores the flags and the environment.
