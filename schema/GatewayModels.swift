@@ -977,6 +977,7 @@ public enum DetailCode: Codable, Hashable, Sendable {
     case notConnected
     case limitExceeded
     case idempotencyKeyReused
+    case rawCommandMismatch
     case missingRunId
     case unknownApprovalId
     case approvalExpired
@@ -1011,6 +1012,7 @@ public enum DetailCode: Codable, Hashable, Sendable {
         case "NOT_CONNECTED": self = .notConnected
         case "LIMIT_EXCEEDED": self = .limitExceeded
         case "IDEMPOTENCY_KEY_REUSED": self = .idempotencyKeyReused
+        case "RAW_COMMAND_MISMATCH": self = .rawCommandMismatch
         case "MISSING_RUN_ID": self = .missingRunId
         case "UNKNOWN_APPROVAL_ID": self = .unknownApprovalId
         case "APPROVAL_EXPIRED": self = .approvalExpired
@@ -1047,6 +1049,7 @@ public enum DetailCode: Codable, Hashable, Sendable {
         case .notConnected: return "NOT_CONNECTED"
         case .limitExceeded: return "LIMIT_EXCEEDED"
         case .idempotencyKeyReused: return "IDEMPOTENCY_KEY_REUSED"
+        case .rawCommandMismatch: return "RAW_COMMAND_MISMATCH"
         case .missingRunId: return "MISSING_RUN_ID"
         case .unknownApprovalId: return "UNKNOWN_APPROVAL_ID"
         case .approvalExpired: return "APPROVAL_EXPIRED"
