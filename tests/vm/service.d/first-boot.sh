@@ -45,9 +45,9 @@ done
 passed "the units are valid, and no secret is in them, their argv or their environment"
 
 prints camera.snap chela audit
-chela policy allow /usr/bin/uptime
-prints /usr/bin/uptime grep -r uptime /var/lib/chela
-prints /usr/bin/uptime chela policy check -- /usr/bin/uptime
+chela policy allow /usr/bin/uname
+prints /usr/bin/uname grep -r uname /var/lib/chela
+prints /usr/bin/uname chela policy check -- /usr/bin/uname
 prints 'starts at boot' chela doctor
 prints connected property chela StatusText
 prints 'connected to' chela service logs
@@ -58,11 +58,10 @@ absent /root/.config/chela /root/.local/state/chela
 passed "status, policy, audit and doctor find the service's home, and leave it the service's"
 
 # What the service's user may write into its home must not steer root.
-cp -p /var/lib/chela/config.toml saved.toml
-sed -i '1i token_file = "/etc/shadow"' /var/lib/chela/config.toml
-refuses '/etc/shadow: Permission denied' chela doctor
-refuses '/etc/shadow: Permission denied' chela pair "$(new_code)" --service
-cp -p saved.toml /var/lib/chela/config.toml
+as_tester sh -c 'mkdir /tmp/planted && echo "token_file = \"/etc/shadow\"" >/tmp/planted/config.toml'
+refuses '/etc/shadow: Permission denied' chela doctor --home /tmp/planted
+refuses 'cannot read /etc/shadow' chela service install --url wss://127.0.0.1:1 --ca-file /etc/shadow
+refuses '' grep shadow /var/lib/chela/config.toml
 echo 'token_file = "/etc/shadow"' >/var/lib/chela-gateway/config.toml
 refuses '/etc/shadow: Permission denied' chela nodes --url ws://127.0.0.1:1
 rm /var/lib/chela-gateway/config.toml

@@ -73,3 +73,17 @@ test -s /var/lib/chela/identity.json
 dpkg --purge chela >/dev/null
 absent /var/lib/chela /var/lib/chela-gateway
 passed "removing the package stops its services, and only a purge deletes their homes"
+
+echo 'tester ALL=(root) NOPASSWD: ALL' >/etc/sudoers.d/tester
+cp /mnt/chela.deb /home/tester/chela_1_any.deb
+code=
+while read -r line <&3; do
+  line=${line/GATEWAY/127.0.0.1}
+  # A reader is slower than the node's connecting, and this loop is not.
+  [[ $line != *@(status|doctor) ]] || eventually chela status
+  echo "\$ $line"
+  output=$(as_tester sh -c "${line/CODE/$code}") || fail "the guide's '$line' failed: $output"
+  if [[ $line == *invite* ]]; then code=${output##* }; else echo "$output"; fi
+done 3</mnt/guide
+absent /var/lib/chela
+passed "each command of the guide to a headless server works"
