@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-pub use chela_host::text::printable;
+pub use chela_host::text::{printable, printable_json};
 
 /// `println!` that does not panic when the reader has gone.
 macro_rules! say {
@@ -29,7 +29,7 @@ pub fn write_note(line: std::fmt::Arguments) {
 }
 
 pub fn print_json(data: &impl serde::Serialize) -> anyhow::Result<()> {
-    say!("{}", serde_json::to_string_pretty(data)?);
+    say!("{}", printable_json(&serde_json::to_string_pretty(data)?));
     Ok(())
 }
 

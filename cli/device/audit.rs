@@ -4,7 +4,7 @@ use std::process::ExitCode;
 use chela_agent::audit::{self, Entry, Record, Verdict};
 use chela_host::Home;
 
-use crate::output::{print_json, printable};
+use crate::output::{print_json, printable, printable_json};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -34,7 +34,7 @@ pub fn run(args: &Args, home: &Home) -> anyhow::Result<ExitCode> {
 fn list(home: &Home, args: &Args) -> anyhow::Result<ExitCode> {
     let show = |entry: &Entry| {
         if args.json {
-            say!("{}", serde_json::to_string(entry).unwrap_or_default());
+            say!("{}", printable_json(&serde_json::to_string(entry).unwrap_or_default()));
         } else {
             say!("{}", printable(&describe(entry)));
         }

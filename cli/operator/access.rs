@@ -12,7 +12,7 @@ use qrcode::render::unicode::Dense1x2;
 use qrcode::{EcLevel, QrCode};
 
 use super::{Context, show};
-use crate::output::printable;
+use crate::output::{print_json, printable};
 
 #[derive(clap::Args)]
 pub struct InviteArgs {
@@ -55,7 +55,7 @@ pub(super) async fn invite(args: InviteArgs, context: Context) -> anyhow::Result
     let invitation = access::invite(context.dialer, args.public_url.as_ref()).await?;
     let Invitation { command, setup_code, gateway_url, expires_at_ms } = &invitation;
     if context.json {
-        show::json(&invitation)?;
+        print_json(&invitation)?;
     } else {
         if !args.no_qr && (args.qr || io::stderr().is_terminal()) {
             note!("{}", draw_qr(setup_code.expose(), io::stderr().is_terminal())?);
@@ -92,7 +92,7 @@ pub(super) async fn rotate(args: DeviceArgs, context: Context) -> anyhow::Result
     let device = access::Device::find(context.dialer, &args.node, args.role()).await?;
     let rotated = device.rotate().await?;
     if context.json {
-        show::json(&rotated)?;
+        print_json(&rotated)?;
     } else {
         say!("Rotated the {} token of {}.", args.role(), show::name(&device.name));
         let otherwise = if let Some(token) = &rotated.token {
@@ -115,8 +115,8 @@ pub(super) async fn revoke(args: RevokeArgs, context: Context) -> anyhow::Result
     let device = access::Device::find(context.dialer, &args.device.node, role).await?;
     let name = show::name(&device.name);
     match (args.remove, context.json) {
-        (true, true) => show::json(&device.remove().await?)?,
-        (false, true) => show::json(&device.revoke().await?)?,
+        (true, true) => print_json(&device.remove().await?)?,
+        (false, true) => print_json(&device.revoke().await?)?,
         (true, false) => device.remove().await.map(|_| say!("Removed {name}."))?,
         (false, false) => {
             device.revoke().await.map(|_| say!("Revoked the {role} token of {name}."))?

@@ -11,7 +11,7 @@ use chela_protocol::methods::NodeInfo;
 
 use super::list::{Waiting, known_nodes};
 use super::{Context, duration, prompt, show};
-use crate::output::printable;
+use crate::output::{print_json, printable};
 
 #[derive(clap::Args)]
 pub struct ApproveArgs {
@@ -100,7 +100,7 @@ pub(super) async fn approve(args: ApproveArgs, context: Context) -> anyhow::Resu
     let outcome = pairing::approve(&mut session, request, terms, &mut terminal).await;
     // The first stage stands even when the second fails.
     if context.json {
-        show::json(&terminal.granted)?;
+        print_json(&terminal.granted)?;
     }
     outcome?;
     Ok(ExitCode::SUCCESS)
@@ -111,7 +111,7 @@ pub(super) async fn reject(args: RejectArgs, context: Context) -> anyhow::Result
     let request = pending::find(&requests, &args.id)?;
     pairing::reject(&session, request).await?;
     if context.json {
-        show::json(request)?;
+        print_json(request)?;
     } else {
         say!("Rejected {}.", summary(request));
     }

@@ -11,7 +11,8 @@ use chela_protocol::access::{Access, Scope};
 use chela_protocol::methods::MethodId;
 use serde_json::{Map, Value};
 
-use super::{Context, duration, show};
+use super::{Context, duration};
+use crate::output::print_json;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -38,10 +39,10 @@ pub(super) async fn run(args: Args, context: Context) -> anyhow::Result<ExitCode
     };
     let client = context.session(&scopes).await?.client();
     match client.call_by_name::<_, Value>(&args.method, params, args.timeout).await {
-        Ok(payload) => show::json(&payload)?,
+        Ok(payload) => print_json(&payload)?,
         Err(CallError::Refused(refusal)) => {
             if context.json {
-                show::json(&serde_json::json!({ "error": refusal }))?;
+                print_json(&serde_json::json!({ "error": refusal }))?;
             }
             let missing = refusal.details.as_ref().and_then(|d| d.missing_scope.as_ref());
             let hint = missing.map_or(String::new(), |scope| format!("\npass --scopes {scope}"));

@@ -18,7 +18,7 @@ use serde::Serialize;
 
 use super::destination::Destination;
 use super::{Context, duration, show, stop_on_signal};
-use crate::output::printable;
+use crate::output::{print_json, printable};
 
 /// On top of a capture's own length: for the device to start, and for encoding and the upload.
 const CAPTURE_GRACE: Duration = Duration::from_secs(90);
@@ -199,7 +199,7 @@ pub(super) async fn locate(args: LocateArgs, context: Context) -> anyhow::Result
         wait_for::<LocationGet>(&session, &node, &params, Duration::ZERO, args.timeout + FIX_GRACE)
             .await?;
     if context.json {
-        show::json(&fix)?;
+        print_json(&fix)?;
     } else {
         let details = [
             fix.accuracy_meters.map(|meters| format!("within {meters:.0} m")),
@@ -280,7 +280,7 @@ async fn save<C: Command<Result: Into<Capture>>>(
     let path = &path.to_string_lossy();
     if context.json {
         let (format, bytes) = (media.extension, media.bytes.len());
-        show::json(&Saved { path, node_id: &node.node_id, format, bytes, capture })?;
+        print_json(&Saved { path, node_id: &node.node_id, format, bytes, capture })?;
     } else {
         say!("{path}");
     }

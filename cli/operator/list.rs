@@ -7,7 +7,7 @@ use chela_protocol::access::Scope;
 use chela_protocol::methods::{ApprovalState, NodeInfo};
 
 use super::{Context, show};
-use crate::output::printable;
+use crate::output::{print_json, printable};
 
 #[derive(clap::Args)]
 pub struct NodesArgs {
@@ -25,9 +25,9 @@ pub(super) async fn nodes(args: NodesArgs, context: Context) -> anyhow::Result<E
     let mut all = nodes::list(&context.session(&[Scope::Read]).await?).await?;
     all.retain(|node| node.connected || !args.connected);
     match args.node {
-        Some(wanted) if context.json => show::json(nodes::find(&all, &wanted)?)?,
+        Some(wanted) if context.json => print_json(nodes::find(&all, &wanted)?)?,
         Some(wanted) => say!("{}", describe(nodes::find(&all, &wanted)?)),
-        None if context.json => show::json(&all)?,
+        None if context.json => print_json(&all)?,
         None if all.is_empty() => {
             note!("No nodes. `chela invite` adds one, and `chela pending` lists those that wait.");
         }
@@ -87,7 +87,7 @@ fn describe(node: &NodeInfo) -> String {
 pub(super) async fn pending(_: PendingArgs, context: Context) -> anyhow::Result<ExitCode> {
     let Waiting { session, requests, is_whole } = Waiting::list(&context).await?;
     if context.json {
-        show::json(&requests)?;
+        print_json(&requests)?;
     } else if requests.is_empty() {
         note!("Nothing waits for approval.");
     } else {

@@ -21,7 +21,7 @@ pub fn is_possible() -> bool {
 pub async fn ask(subject: &str, question: &str) -> String {
     let mut typed = TYPED.lock().await;
     // What was typed before this question was shown is no answer to it.
-    let is_discarded = chela_operator::terminal::discard_typed_ahead();
+    let is_discarded = chela_host::terminal::discard_typed_ahead();
     let lines = typed.get_or_insert_with(read_lines);
     if !is_discarded {
         tokio::time::sleep(READ_AHEAD).await;

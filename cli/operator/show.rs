@@ -1,6 +1,5 @@
-//! Tables, cards and JSON in which text from a node stays text.
+//! Tables and cards in which text from a node stays text.
 
-use std::borrow::Cow;
 use std::fmt::Write;
 
 use chela_host::clock::now_ms;
@@ -212,31 +211,6 @@ pub fn request(request: &Request, nodes: &[NodeInfo]) -> String {
     with_gist(card(&format!("{}  {what}", request.id()), fields), &gist(request))
 }
 
-pub fn json(data: &impl serde::Serialize) -> anyhow::Result<()> {
-    say!("{}", escape_json(&serde_json::to_string_pretty(data)?));
-    Ok(())
-}
-
-/// JSON allows C1 controls and direction marks in its strings, and terminals act on them.
-pub fn escape_json(json: &str) -> Cow<'_, str> {
-    let is_unsafe =
-        |c: char| c > '~' && matches!(printable(c.encode_utf8(&mut [0; 4])), Cow::Owned(_));
-    if !json.contains(is_unsafe) {
-        return json.into();
-    }
-    let mut escaped = String::with_capacity(json.len());
-    for c in json.chars() {
-        if is_unsafe(c) {
-            for unit in c.encode_utf16(&mut [0; 2]) {
-                let _ = write!(escaped, "\\u{unit:04x}");
-            }
-        } else {
-            escaped.push(c);
-        }
-    }
-    escaped.into()
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -262,13 +236,5 @@ mod tests {
     fn quotes_tell_one_word_from_two() {
         let argv = ["rm", "a b", "", "it's", "$x"].map(String::from);
         assert_eq!(command_line(&argv), r"rm 'a b' '' 'it'\''s' '$x'");
-    }
-
-    #[test]
-    fn escaped_json_means_the_same() {
-        let text = "é\u{9b}\u{202e}\u{e0041}";
-        let json = serde_json::to_string(text).unwrap();
-        assert_eq!(escape_json(&json), r#""é\u009b\u202e\udb40\udc41""#);
-        assert_eq!(serde_json::from_str::<String>(&escape_json(&json)).unwrap(), text);
     }
 }

@@ -54,7 +54,7 @@ pub(super) async fn run(args: Args, context: Context) -> anyhow::Result<ExitCode
         Sighting::Event(event) if context.json => {
             // Encoded anew, since the gateway's own text could span lines.
             if let Ok(frame) = serde_json::to_value(&event.0) {
-                say!("{}", show::escape_json(&frame.to_string()));
+                say!("{}", chela_host::text::printable_json(&frame.to_string()));
             }
         }
         Sighting::Event(event) => {

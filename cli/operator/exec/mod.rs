@@ -128,7 +128,7 @@ impl Runner {
             return Ok(code);
         }
         if json {
-            show::json(&report)?;
+            crate::output::print_json(&report)?;
         }
         if let Some(problem) = report.problem() {
             crate::output::report_error(&anyhow::anyhow!("{problem}"));
@@ -181,7 +181,7 @@ impl Runner {
         let reports: Vec<_> =
             outcomes.into_iter().zip(targets.iter().copied()).map(report).chain(skipped).collect();
         if json {
-            show::json(&reports)?;
+            crate::output::print_json(&reports)?;
         }
         note!("{}", report::summary(&reports, &labels));
         Ok(if self.stop.is_cancelled() { INTERRUPTED } else { u8::from(!all_succeeded) })

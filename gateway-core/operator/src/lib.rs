@@ -15,7 +15,6 @@ pub mod pairing;
 pub mod pending;
 mod relay;
 mod session;
-pub mod terminal;
 mod transcript;
 pub mod watch;
 

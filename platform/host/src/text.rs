@@ -38,16 +38,27 @@ pub fn line_at(text: &[u8], offset: usize) -> usize {
 
 /// Spells out each character that could move the cursor, start a line, or hide or reorder text.
 pub fn printable(text: &str) -> Cow<'_, str> {
-    if !text.contains(is_unsafe_to_show) {
+    respell(text, is_unsafe_to_show, |shown, c| shown.extend(c.escape_default()))
+}
+
+/// The same JSON value, with escapes for the unsafe characters that JSON allows in its strings.
+pub fn printable_json(json: &str) -> Cow<'_, str> {
+    respell(
+        json,
+        |c| c > '~' && is_unsafe_to_show(c),
+        |shown, c| {
+            shown.extend(c.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}")));
+        },
+    )
+}
+
+fn respell(text: &str, is_unsafe: fn(char) -> bool, spell: fn(&mut String, char)) -> Cow<'_, str> {
+    if !text.contains(is_unsafe) {
         return text.into();
     }
     let mut shown = String::with_capacity(text.len() + 8);
     for c in text.chars() {
-        if is_unsafe_to_show(c) {
-            shown.extend(c.escape_default());
-        } else {
-            shown.push(c);
-        }
+        if is_unsafe(c) { spell(&mut shown, c) } else { shown.push(c) }
     }
     shown.into()
 }
@@ -78,6 +89,14 @@ mod tests {
     #[test]
     fn a_code_page_is_refused_with_its_line() {
         assert_eq!(decode(b"a = 1\nname = \"Caf\xE9\"\n"), Err(EncodingError { line: 2 }));
+    }
+
+    #[test]
+    fn json_keeps_its_value_and_loses_its_controls() {
+        let text = "é\u{9b}\u{202e}\u{e0041}";
+        let json = serde_json::to_string(text).unwrap();
+        assert_eq!(printable_json(&json), r#""é\u009b\u202e\udb40\udc41""#);
+        assert_eq!(serde_json::from_str::<String>(&printable_json(&json)).unwrap(), text);
     }
 
     #[test]
