@@ -117,7 +117,6 @@ async fn upgrade(
         None => Box::new(stream),
     };
     let mut peer = None;
-    #[expect(clippy::result_large_err, reason = "tungstenite's callback has this type")]
     let inspect = |request: &Request, response| {
         if !is_origin_allowed(request, &gateway.config.settings.allow_origins) {
             let advice = "origin not allowed; list it in allow_origins under [gateway]\n";
