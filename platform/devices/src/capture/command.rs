@@ -14,10 +14,13 @@ use crate::media::image::{Frame, Image};
 const MAX_OUTPUT_BYTES: u64 = 64 * 1024 * 1024;
 /// For a clip the program is run again and again, but no more often than this.
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(100);
+/// A run that takes this long has hung, and the clip would only show its last picture.
+const STALL: Duration = Duration::from_secs(15);
 
 pub(super) struct CommandCamera {
     pictures: Receiver<Result<Image>>,
     image: Image,
+    last_arrival: Instant,
 }
 
 impl CommandCamera {
@@ -34,7 +37,7 @@ impl CommandCamera {
             }
         };
         std::thread::Builder::new().spawn(repeat).context("cannot start a thread")?;
-        Ok(Self { pictures, image: Image::default() })
+        Ok(Self { pictures, image: Image::default(), last_arrival: Instant::now() })
     }
 }
 
@@ -45,9 +48,16 @@ impl Source for CommandCamera {
         } else {
             self.pictures.try_recv().ok()
         };
-        let Some(picture) = picture else { return Ok(false) };
-        self.image = picture?;
-        Ok(true)
+        match picture {
+            Some(picture) => {
+                (self.image, self.last_arrival) = (picture?, Instant::now());
+                Ok(true)
+            }
+            None if self.last_arrival.elapsed() > STALL => {
+                Err(Fault::TimedOut.because("the camera command stopped delivering pictures"))
+            }
+            None => Ok(false),
+        }
     }
 
     fn frame(&self) -> Frame<'_> {

@@ -1,7 +1,7 @@
 //! OpenH264, driven at a quantiser that the caller sets frame by frame.
 //!
 //! The safe wrapper crate can neither change the quantiser in mid-stream nor switch off the
-//! analysis passes, and those cost a third of the time on a screen.
+//! loop filter.
 
 use std::ffi::c_int;
 use std::{ptr, slice};
@@ -178,7 +178,8 @@ impl Drop for Encoder {
 }
 
 fn configure(params: &mut sys::SEncParamExt, size: Size, fps: f64, qp: u8) {
-    // The screen-content mode makes files half the size, but takes a third more time.
+    // The screen-content mode makes scrolling far smaller, but takes three times as long for a small
+    // change and seven times as long for a new page.
     params.iUsageType = sys::CAMERA_VIDEO_REAL_TIME;
     params.iPicWidth = size.width as c_int;
     params.iPicHeight = size.height as c_int;

@@ -86,7 +86,9 @@ pub(super) fn write(video: VideoTrack, audio: Option<AudioTrack>) -> Result<Vec<
     };
     // The header states where the data starts, which its own length decides.
     let header = header(0).and_then(|draft: Vec<u8>| header(draft.len() as u32))?;
-    Ok([header, sound, video.data].concat())
+    let mut file = video.data;
+    file.splice(..0, [header, sound].concat());
+    Ok(file)
 }
 
 fn ticks(time: Duration) -> u64 {

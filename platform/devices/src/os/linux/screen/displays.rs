@@ -33,13 +33,7 @@ pub(super) fn candidates(desktop: &Desktop) -> Box<dyn Iterator<Item = Display> 
         };
         return Box::new(iter::once(with_authority(display)));
     }
-    let announced = iter::once_with(|| {
-        let assignments = service_manager_environment().unwrap_or_default();
-        named_in(|name| {
-            let value = |line: &String| Some(line.strip_prefix(name)?.strip_prefix('=')?.into());
-            assignments.iter().find_map(value)
-        })
-    });
+    let announced = iter::once_with(|| session::bus().and_then(|bus| announced(&bus)).unwrap_or_default());
     let own = named_in(|name| env::var(name).ok());
     let later = announced.chain(iter::once_with(wayland_sockets)).flatten();
     Box::new(own.into_iter().chain(later).map(with_authority))
@@ -54,14 +48,18 @@ fn named_in(environment: impl Fn(&str) -> Option<String>) -> Vec<Display> {
     wayland.map(Display::Wayland).into_iter().chain(x11).collect()
 }
 
-fn service_manager_environment() -> zbus::Result<Vec<String>> {
-    let manager: zbus::blocking::Proxy = Builder::new(&session::bus()?)
+fn announced(bus: &zbus::blocking::Connection) -> zbus::Result<Vec<Display>> {
+    let manager: zbus::blocking::Proxy = Builder::new(bus)
         .destination("org.freedesktop.systemd1")?
         .path("/org/freedesktop/systemd1")?
         .interface("org.freedesktop.systemd1.Manager")?
         .cache_properties(CacheProperties::No)
         .build()?;
-    manager.get_property("Environment")
+    let assignments: Vec<String> = manager.get_property("Environment")?;
+    Ok(named_in(|name| {
+        let value = |line: &String| Some(line.strip_prefix(name)?.strip_prefix('=')?.into());
+        assignments.iter().find_map(value)
+    }))
 }
 
 fn wayland_sockets() -> Vec<Display> {
@@ -74,4 +72,42 @@ fn wayland_sockets() -> Vec<Display> {
     let mut sockets: Vec<_> = entries.filter(is_socket).map(|entry| entry.path()).collect();
     sockets.sort();
     sockets.into_iter().map(Display::Wayland).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::{BufRead, BufReader};
+    use std::process::{Command, Stdio};
+
+    use zbus::blocking::connection;
+
+    use super::*;
+
+    struct Manager;
+
+    #[zbus::interface(name = "org.freedesktop.systemd1.Manager")]
+    impl Manager {
+        #[zbus(property)]
+        fn environment(&self) -> Vec<&str> {
+            vec!["DISPLAY_NAME=x", "DISPLAY=:7", "XAUTHORITY=/a=b", "WAYLAND_DISPLAY=/run/w"]
+        }
+    }
+
+    #[test]
+    fn a_later_login_is_learnt_from_the_service_manager() {
+        let mut daemon = Command::new("dbus-daemon")
+            .args(["--session", "--nofork", "--print-address"])
+            .stdout(Stdio::piped())
+            .spawn()
+            .expect("dbus-daemon is missing; `make test` installs it");
+        let address = BufReader::new(daemon.stdout.take().unwrap()).lines().next().unwrap().unwrap();
+        let found = connection::Builder::address(&*address)
+            .and_then(|bus| bus.serve_at("/org/freedesktop/systemd1", Manager))
+            .and_then(|bus| bus.name("org.freedesktop.systemd1")?.build())
+            .and_then(|bus| announced(&bus));
+        daemon.kill().unwrap();
+        daemon.wait().unwrap();
+        let x11 = Display::X11 { name: ":7".into(), authority: Some("/a=b".into()) };
+        assert_eq!(found.unwrap(), [Display::Wayland("/run/w".into()), x11]);
+    }
 }
