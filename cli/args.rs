@@ -13,7 +13,6 @@ pub struct Cli {
 }
 
 #[derive(clap::Subcommand)]
-#[expect(clippy::large_enum_variant, reason = "there is one, for a moment")]
 pub enum Command {
     #[command(flatten)]
     Device(device::Command),

@@ -50,7 +50,7 @@ pub fn file_name(path: &str) -> &str {
 }
 
 pub fn is_bare_name(word: &str) -> bool {
-    !word.contains(std::path::is_separator) && !(cfg!(windows) && word.contains(':'))
+    !word.contains(|c| std::path::is_separator(c) || (cfg!(windows) && c == ':'))
 }
 
 impl Machine {

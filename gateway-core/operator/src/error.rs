@@ -53,7 +53,7 @@ pub enum Error {
     #[error(
         "the gateway granted more than was shown ({extra}), and taking it back failed: {cause}\nrun `chela revoke --remove {device_id}` now"
     )]
-    Overgranted { device_id: String, extra: String, cause: CallError },
+    Overgranted { device_id: String, extra: String, cause: Box<CallError> },
     #[error(
         "the device is admitted, but did not come back within {} s to declare its commands\nstart or restart it, then run `chela approve {device_id}`",
         .waited.as_secs()

@@ -134,7 +134,9 @@ async fn grant_commands(session: &mut Session, shown: &NodeRequest) -> Result<()
     let device_id = shown.node_id.clone();
     match session.call::<DevicePairRemove>(&DeviceIdParams { device_id: device_id.clone() }).await {
         Ok(_) => Err(Error::TakenBack(extra.join(", "))),
-        Err(cause) => Err(Error::Overgranted { device_id, extra: extra.join(", "), cause }),
+        Err(cause) => {
+            Err(Error::Overgranted { device_id, extra: extra.join(", "), cause: cause.into() })
+        }
     }
 }
 

@@ -205,7 +205,12 @@ where
     D: Deserializer<'de>,
     T: DeserializeOwned,
 {
-    serde_json::Value::deserialize(deserializer).map(|value| serde_json::from_value(value).ok())
+    // Loose JSON takes many times its text in memory.
+    const MAX_BYTES: usize = 1024 * 1024;
+    let raw = Box::<RawValue>::deserialize(deserializer)?;
+    Ok(Some(raw.get())
+        .filter(|text| text.len() <= MAX_BYTES)
+        .and_then(|text| serde_json::from_str(text).ok()))
 }
 
 #[cfg(test)]

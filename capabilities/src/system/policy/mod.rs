@@ -4,7 +4,8 @@ mod allowlist;
 mod approval;
 mod case;
 mod deny;
-#[cfg(all(test, unix))]
+#[cfg(test)]
+#[cfg(unix)]
 mod differential;
 mod edit;
 mod files;
@@ -16,7 +17,8 @@ mod request;
 mod scripts;
 mod survey;
 mod terms;
-#[cfg(all(test, unix))]
+#[cfg(test)]
+#[cfg(unix)]
 mod tests;
 mod verdict;
 

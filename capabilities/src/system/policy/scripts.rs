@@ -42,14 +42,13 @@ impl Scripts {
             is_open_ended |= sighting.program().is_computed;
             match seen.kind() {
                 Kind::Shell | Kind::Interpreter if !sighting.has_inline_text => {
-                    if !script_operand(seen).is_some_and(|script| finder.add(script)) {
-                        is_open_ended = true;
-                        // The files of `perl -ne CODE log` are data, which may change meanwhile.
-                        if !finder.has_inline_code(seen) {
-                            let runs_module = sighting.args().iter().any(|arg| arg.text == "-m");
-                            reads_code_from_pipe |= sighting.is_piped_into && !runs_module;
-                            finder.add_all(seen);
-                        }
+                    let is_bound = script_operand(seen).is_some_and(|script| finder.add(script));
+                    is_open_ended |= !is_bound;
+                    // The files of `perl -ne CODE log` are data, which may change meanwhile.
+                    if !is_bound && !finder.has_inline_code(seen) {
+                        let runs_module = sighting.args().iter().any(|arg| arg.text == "-m");
+                        reads_code_from_pipe |= sighting.is_piped_into && !runs_module;
+                        finder.add_all(seen);
                     }
                 }
                 Kind::InputLauncher => is_open_ended = true,

@@ -193,7 +193,8 @@ impl Scanner<'_> {
                             next.to_str().starts_with(['<', '>'])
                                 && next.location().start.index == place.end.index
                         });
-                    if !is_descriptor && !(draft.words.is_empty() && precedes_command(raw)) {
+                    let is_prefix = draft.words.is_empty() && precedes_command(raw);
+                    if !is_descriptor && !is_prefix {
                         draft.words.push(word);
                     }
                 }

@@ -15,6 +15,7 @@ use crate::capture::modes::Purpose;
 use crate::error::{Fault, Result};
 use crate::job::{Desktop, ScreenBackend};
 
+#[expect(clippy::large_enum_variant, reason = "there is one, for a moment")]
 enum Backend {
     X11(x11::Server),
     Wlr(wlr::Compositor),
