@@ -3,6 +3,7 @@
 CARGO ?= cargo
 DEPS = packaging/install-deps
 TARGET_DIR = $(abspath $(or $(CARGO_TARGET_DIR),target))
+SYSTEMS = x86_64-unknown-linux-gnu aarch64-unknown-linux-gnu aarch64-apple-darwin x86_64-pc-windows-gnu
 DEBUG = CHELA="$(TARGET_DIR)/debug/chela"
 RELEASE = CHELA="$(TARGET_DIR)/release/chela"
 
@@ -25,7 +26,7 @@ lint: ## Check formatting, lints, the build without capture, and the dependencie
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
 	$(CARGO) check --locked --no-default-features
-	packaging/cargo-deny --locked check licenses bans sources
+	for system in $(SYSTEMS); do packaging/cargo-deny --locked --target $$system check licenses bans sources || exit; done
 
 interop: test-build ## Test against the real OpenClaw (OPENCLAW_RELEASES="cur mid old")
 	@$(DEPS) interop test-devices
