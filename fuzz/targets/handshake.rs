@@ -7,7 +7,7 @@ use chela_protocol::connect::ConnectParams;
 use chela_protocol::events::Challenge;
 use chela_protocol::frame::{Frame, decode};
 use chela_protocol::identity::DeviceKey;
-use chela_server::DryRun;
+use chela_server::fuzz::DryRun;
 
 const NOW_MS: u64 = 1_800_000_000_000;
 const TOKEN: &str = "shared";

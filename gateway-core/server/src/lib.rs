@@ -23,7 +23,13 @@ mod sessions;
 mod state;
 mod store;
 
-pub use admission::DryRun;
 pub use config::{Auth, AuthMode, Bind, Config, Settings, own_token};
 pub use error::StartError;
 pub use server::{Server, raise_descriptor_limit};
+
+/// Entry points for fuzzers.
+#[doc(hidden)]
+pub mod fuzz {
+    pub use crate::admission::DryRun;
+    pub use crate::net::replay;
+}
