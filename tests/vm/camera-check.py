@@ -88,6 +88,9 @@ class Camera(unittest.TestCase):
     def test_the_first_dark_frames_are_not_the_photo(self):
         self.assert_shows("waking")
 
+    def test_a_dark_room_still_gets_its_photo(self):
+        self.assert_shows("dark", [(0, 0, 0)] * 8)
+
     def test_an_abandoned_request_releases_the_camera(self):
         self.assertIn("error", answer("abandoned"))
         self.assert_shows("after-abandoned")

@@ -60,7 +60,8 @@ ask turn-2 camera.snap "{$small}"
 wait $!
 
 # A sensor that wakes up black.
-v4l2-ctl -c test_pattern=6
+v4l2-ctl -c test_pattern=5
+ask dark camera.snap "{$small}"
 ask waking camera.snap "{$small}" &
 await capturing
 v4l2-ctl -c test_pattern=0
