@@ -7,7 +7,7 @@ use super::tape::Tape;
 use crate::error::{DeviceError, Fault, Result};
 use crate::job::{Answer, Input, RecordVideo, VideoFacts};
 use crate::media::aac;
-use crate::media::video::VideoEncoder;
+use crate::media::video::{Tuning, VideoEncoder};
 use crate::{helper, os};
 
 pub(crate) fn record_video(job: &RecordVideo) -> Result<Answer<VideoFacts>> {
@@ -21,8 +21,16 @@ pub(crate) fn record_video(job: &RecordVideo) -> Result<Answer<VideoFacts>> {
     source.refresh()?;
     let started = Instant::now();
     tape.iter().for_each(Tape::rewind);
-    let mut is_blank = matches!(job.input, Input::Screen { .. }) && source.frame().is_blank();
-    let mut video = VideoEncoder::start(source.frame(), job.duration, job.fps, video_share)?;
+    let is_screen = matches!(job.input, Input::Screen { .. });
+    let frames = job.duration.as_secs_f64() * job.fps;
+    let tuning = if is_screen {
+        Tuning::for_screen(source.frame().size, frames, video_share)
+    } else {
+        Tuning::Camera
+    };
+    let mut is_blank = is_screen && source.frame().is_blank();
+    let mut video =
+        VideoEncoder::start(source.frame(), job.duration, job.fps, video_share, tuning)?;
     let schedule = Schedule { fps: job.fps, length: job.duration };
     let mut slot = 0;
     while let Some(next) = schedule.next_slot(slot, started.elapsed()) {

@@ -64,6 +64,24 @@ pub(super) struct Packet {
     pub is_key: bool,
 }
 
+/// What the encoder expects of the pictures.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Tuning {
+    Camera,
+    /// Scrolling takes an eighth of the bytes and twice the time, and a page of new text eight times
+    /// the time.
+    Screen,
+}
+
+impl Tuning {
+    /// Spends the time only where the bytes are short: the cheaper tuning needs about half a bit for
+    /// each pixel of scrolling text.
+    pub fn for_screen(size: Size, frames: f64, max_bytes: usize) -> Self {
+        let bits_per_pixel = max_bytes as f64 * 8.0 / frames / size.pixels() as f64;
+        if bits_per_pixel < 0.5 { Self::Screen } else { Self::Camera }
+    }
+}
+
 pub(super) struct Encoder {
     raw: *mut sys::ISVCEncoder,
     params: sys::SEncParamExt,
@@ -84,7 +102,7 @@ macro_rules! call {
 }
 
 impl Encoder {
-    pub fn new(size: Size, fps: f64, qp: u8) -> Result<Self> {
+    pub fn new(size: Size, fps: f64, qp: u8, tuning: Tuning) -> Result<Self> {
         #[cfg(encoder_uses_nasm)]
         require_assembly();
         let mut raw = ptr::null_mut();
@@ -99,10 +117,17 @@ impl Encoder {
         unsafe {
             call!(this, SetOption(sys::ENCODER_OPTION_TRACE_LEVEL, (&raw mut quiet).cast()))?;
             call!(this, GetDefaultParams(&raw mut this.params))?;
-            configure(&mut this.params, size, fps, qp);
+            configure(&mut this.params, size, fps, qp, tuning);
             call!(this, InitializeExt(&raw const this.params))?;
         }
         Ok(this)
+    }
+
+    /// Goes on with the camera tuning, from a key frame. The parameter sets stay the same.
+    pub fn tune_for_camera(&mut self) -> Result<()> {
+        let qp = self.params.sSpatialLayers[0].iDLayerQp as u8;
+        *self = Self::new(self.size, self.params.fMaxFrameRate.into(), qp, Tuning::Camera)?;
+        Ok(())
     }
 
     pub fn force_key_frame(&mut self) -> Result<()> {
@@ -177,10 +202,11 @@ impl Drop for Encoder {
     }
 }
 
-fn configure(params: &mut sys::SEncParamExt, size: Size, fps: f64, qp: u8) {
-    // The screen-content mode makes scrolling far smaller, but takes three times as long for a small
-    // change and seven times as long for a new page.
-    params.iUsageType = sys::CAMERA_VIDEO_REAL_TIME;
+fn configure(params: &mut sys::SEncParamExt, size: Size, fps: f64, qp: u8, tuning: Tuning) {
+    params.iUsageType = match tuning {
+        Tuning::Camera => sys::CAMERA_VIDEO_REAL_TIME,
+        Tuning::Screen => sys::SCREEN_CONTENT_REAL_TIME,
+    };
     params.iPicWidth = size.width as c_int;
     params.iPicHeight = size.height as c_int;
     params.fMaxFrameRate = fps as f32;
@@ -194,7 +220,8 @@ fn configure(params: &mut sys::SEncParamExt, size: Size, fps: f64, qp: u8) {
     params.bEnableFrameSkip = false;
     params.bEnableAdaptiveQuant = false;
     params.bEnableBackgroundDetection = false;
-    params.bEnableSceneChangeDetect = false;
+    // This is also what finds scrolling.
+    params.bEnableSceneChangeDetect = tuning == Tuning::Screen;
     let layer = &mut params.sSpatialLayers[0];
     layer.iVideoWidth = params.iPicWidth;
     layer.iVideoHeight = params.iPicHeight;

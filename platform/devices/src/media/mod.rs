@@ -7,4 +7,5 @@ pub(crate) mod image;
 mod mp4;
 mod rate;
 pub(crate) mod still;
+mod strain;
 pub(crate) mod video;

@@ -1,12 +1,14 @@
 //! Turns timed frames into an H.264 track that stays within a number of bytes.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::aac::AudioTrack;
+pub(crate) use super::h264::Tuning;
 use super::h264::{Encoder, Packet, Planes};
 use super::image::{Frame, Scaler, Size};
 use super::mp4::{self, VideoTrack};
 use super::rate::{BEST_QP, Rate, WORST_QP};
+use super::strain::Strain;
 use crate::error::{Fault, Result};
 
 /// The longer and shorter side of the largest picture that the encoder takes.
@@ -25,28 +27,39 @@ pub(crate) struct VideoEncoder {
     shown: Planes,
     next: Planes,
     rate: Rate,
+    /// Watched while the screen tuning is in use.
+    strain: Option<Strain>,
     interval: Duration,
     track: VideoTrack,
 }
 
 impl VideoEncoder {
     /// Encodes the first frame, at the largest size and best quality that leave room for the rest.
-    pub fn start(first: Frame, length: Duration, fps: f64, max_bytes: usize) -> Result<Self> {
+    pub fn start(
+        first: Frame,
+        length: Duration,
+        fps: f64,
+        max_bytes: usize,
+        tuning: Tuning,
+    ) -> Result<Self> {
         let budget = max_bytes.saturating_sub(mp4::FIXED_BYTES);
         let (mut factor, mut qp) = (starting_factor(first.size, length, budget), BEST_QP);
         let (mut converter, mut shown) = (Converter::default(), Planes::default());
         loop {
             let size = even(first.size.shrunk(factor));
-            let mut encoder = Encoder::new(size, fps, qp)?;
+            let mut encoder = Encoder::new(size, fps, qp, tuning)?;
             converter.convert(first, size, &mut shown)?;
+            let started = Instant::now();
             let packet = encoder.encode(&shown, qp)?;
             let excess = cost(&packet) as f64 / Rate::opening_allowance(budget).max(1) as f64;
             if excess <= 1.0 {
-                let rate = Rate::new(budget, length, cost(&packet), qp);
+                let rate = Rate::new(budget, length, size.pixels(), cost(&packet), qp);
                 let mut track = VideoTrack::new(size, length, &encoder.sps, &encoder.pps);
                 track.push(Duration::ZERO, &packet);
                 let (next, interval) = (Planes::default(), Duration::from_secs_f64(1.0 / fps));
-                return Ok(Self { encoder, converter, shown, next, rate, interval, track });
+                let strain =
+                    (tuning == Tuning::Screen).then(|| Strain::new(started.elapsed(), interval));
+                return Ok(Self { encoder, converter, shown, next, rate, strain, interval, track });
             } else if qp < WORST_QP {
                 qp = (f64::from(qp) + 2.0 + 8.0 * excess.log2()).min(WORST_QP.into()) as u8;
             } else if size.width.max(size.height) > SMALLEST_LONG_SIDE {
@@ -85,7 +98,14 @@ impl VideoEncoder {
     }
 
     fn encode_shown(&mut self, time: Duration) -> Result<()> {
+        if self.strain.take_if(|strain| strain.is_too_much()).is_some() {
+            self.encoder.tune_for_camera()?;
+        }
+        let started = Instant::now();
         let packet = self.encoder.encode(&self.shown, self.rate.qp)?;
+        if let Some(strain) = &mut self.strain {
+            strain.observe(started.elapsed());
+        }
         if self.rate.spend(time, cost(&packet), self.interval) {
             self.track.push(time, &packet);
             Ok(())
@@ -144,6 +164,7 @@ fn starting_factor(size: Size, length: Duration, budget: usize) -> f64 {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::media::image::Image;
     use crate::media::image::tests::noise;
 
     const SECOND: Duration = Duration::from_secs(1);
@@ -164,31 +185,63 @@ mod tests {
 
     #[test]
     fn noise_fits_any_workable_budget() {
-        for max_bytes in [20_000, 100_000, 380_000] {
-            let first = noise(320, 240, 0);
-            let mut video =
-                VideoEncoder::start(first.frame(), SECOND * 2, 10.0, max_bytes).unwrap();
-            for frame in 1..20 {
-                video.push(SECOND * frame / 10, noise(320, 240, frame.into()).frame()).unwrap();
+        for tuning in [Tuning::Camera, Tuning::Screen] {
+            let start = |length, max_bytes| {
+                VideoEncoder::start(noise(320, 240, 0).frame(), length, 10.0, max_bytes, tuning)
+            };
+            for max_bytes in [20_000, 100_000, 380_000] {
+                let mut video = start(SECOND * 2, max_bytes).unwrap();
+                for frame in 1..20 {
+                    video.push(SECOND * frame / 10, noise(320, 240, frame.into()).frame()).unwrap();
+                }
+                let file = video.finish(SECOND * 19 / 10).unwrap().into_mp4(None).unwrap();
+                assert!((max_bytes / 2..=max_bytes).contains(&file.len()), "{}", file.len());
             }
-            let file = video.finish(SECOND * 19 / 10).unwrap().into_mp4(None).unwrap();
-            assert!((max_bytes / 2..=max_bytes).contains(&file.len()), "{}", file.len());
+            assert_eq!(start(SECOND, 1000).err().unwrap().fault, Fault::TooLarge);
         }
-        let error = VideoEncoder::start(noise(320, 240, 0).frame(), SECOND, 10.0, 1000).err();
-        assert_eq!(error.unwrap().fault, Fault::TooLarge);
+    }
+
+    #[test]
+    fn a_screen_is_searched_for_scrolling_only_when_bytes_are_short() {
+        let tuning =
+            |frames, bytes| Tuning::for_screen(Size { width: 1920, height: 1080 }, frames, bytes);
+        assert_eq!(tuning(100.0, 19_000_000), Tuning::Camera);
+        assert_eq!(tuning(600.0, 19_000_000), Tuning::Screen);
+        assert_eq!(tuning(100.0, 380_000), Tuning::Screen);
+    }
+
+    const WINDOW: Size = Size { width: 320, height: 240 };
+
+    /// Encodes the part of `page` that starts `row` rows down.
+    fn encode_at(encoder: &mut Encoder, page: &Image, row: usize, qp: u8) -> Packet {
+        let bgrx = &page.bgrx[row * WINDOW.width as usize * 4..];
+        let mut planes = Planes::default();
+        planes.convert(Frame { size: WINDOW, bgrx }, WINDOW).unwrap();
+        encoder.encode(&planes, qp).unwrap()
     }
 
     #[test]
     fn the_quantiser_changes_without_a_key_frame() {
-        let size = Size { width: 64, height: 64 };
-        let mut encoder = Encoder::new(size, 10.0, BEST_QP).unwrap();
-        let mut encode = |seed, qp| {
-            let mut planes = Planes::default();
-            planes.convert(noise(64, 64, seed).frame(), size).unwrap();
-            encoder.encode(&planes, qp).unwrap()
-        };
-        let (first, fine, coarse) = (encode(1, BEST_QP), encode(2, BEST_QP), encode(3, WORST_QP));
-        assert!(first.is_key && !fine.is_key && !coarse.is_key);
-        assert!(coarse.data.len() < fine.data.len() * 2 / 3);
+        for tuning in [Tuning::Camera, Tuning::Screen] {
+            let (mut encoder, page) =
+                (Encoder::new(WINDOW, 10.0, BEST_QP, tuning).unwrap(), noise(320, 400, 0));
+            let [first, fine, coarse] = [(0, BEST_QP), (48, BEST_QP), (96, WORST_QP)]
+                .map(|(row, qp)| encode_at(&mut encoder, &page, row, qp));
+            assert!(first.is_key && !fine.is_key && !coarse.is_key, "{tuning:?}");
+            assert!(coarse.data.len() < fine.data.len() * 2 / 3, "{tuning:?}");
+        }
+    }
+
+    #[test]
+    fn scrolling_is_cheap_until_the_tuning_changes_within_one_track() {
+        let mut encoder = Encoder::new(WINDOW, 10.0, BEST_QP, Tuning::Screen).unwrap();
+        let page = noise(320, 400, 0);
+        let [whole, scrolled] = [0, 48].map(|row| encode_at(&mut encoder, &page, row, BEST_QP));
+        assert!(scrolled.data.len() < whole.data.len() / 2);
+
+        let parameter_sets = (encoder.sps.clone(), encoder.pps.clone());
+        encoder.tune_for_camera().unwrap();
+        assert!(encode_at(&mut encoder, &page, 96, WORST_QP).is_key);
+        assert_eq!((&encoder.sps, &encoder.pps), (&parameter_sets.0, &parameter_sets.1));
     }
 }
