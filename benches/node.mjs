@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import * as lab from "../tests/interop/lab/index.mjs";
 import { directGateway, TICK_MS } from "./lib/direct-gateway.mjs";
-import { median, residentMiB, timed, typical, wakeUps } from "./lib/measure.mjs";
+import { dataMiB, median, peakMiB, residentMiB, timed, typical, wakeUps } from "./lib/measure.mjs";
 import { amount, printComparison, progress } from "./lib/report.mjs";
 
 const SETTLE_MS = 10_000;
@@ -12,15 +12,15 @@ const IDLE_MS = 60_000;
 async function started(count, launch) {
   const gateway = await directGateway();
   const times = [];
-  let child, invoke;
+  let child, link;
   for (let run = 0; run <= count; run++) {
     await child?.stop("SIGTERM");
     times.push(await timed(async () => {
       child = launch(gateway.port, child?.install);
-      invoke = await gateway.nextNode().catch(lab.withLogOf(child));
+      link = await gateway.nextNode().catch(lab.withLogOf(child));
     }));
   }
-  return { pid: child.pid, invoke, start: median(times.slice(1)) };
+  return { pid: child.pid, ...link, start: median(times.slice(1)) };
 }
 
 /** xargs is small, so unlike Node.js it adds next to nothing to the fork, the exec and the wait. */
@@ -40,7 +40,7 @@ for (const node of [ours, stock]) node.wakeUpsBefore = wakeUps(node.pid);
 await lab.sleep(IDLE_MS);
 for (const node of [ours, stock]) {
   node.wakeUps = wakeUps(node.pid) - node.wakeUpsBefore;
-  node.memory = residentMiB(node.pid);
+  Object.assign(node, { memory: residentMiB(node.pid), data: dataMiB(node.pid), peak: peakMiB(node.pid) });
 }
 
 progress("invoking");
@@ -49,6 +49,8 @@ for (const node of [ours, stock]) {
   node.run = await typical(async () => assert.equal((await node.invoke("system.run", { command: ["/bin/true"] })).exitCode, 0), 500);
 }
 
+ours.used = residentMiB(ours.pid);
+
 const row = (figure, key, unit, wanted) => ({ figure, unit, wanted, stock: stock[key], ours: ours[key] });
 printComparison([
   row("node: idle memory", "memory", "MiB", 60),
@@ -56,6 +58,8 @@ printComparison([
   row("node: system.which, direct", "which", "ms", 3),
   row("node: system.run of /bin/true", "run", "ms", 8),
 ]);
+console.log(`Of chela's idle memory ${amount(ours.data, "MiB")} is data. It had peaked at ${amount(ours.peak, "MiB")}, and holds ${amount(ours.used, "MiB")} after the invokes.`);
+console.log(`A WebSocket ping, which asks no work of the node: ${amount(await typical(ours.ping, 3000), "ms")}.`);
 console.log(`The bare cost of spawning /bin/true: ${amount(await bareSpawnMs(), "ms")}.`);
 console.log(`Wake-ups in an idle minute with ${IDLE_MS / TICK_MS} ticks: openclaw ${stock.wakeUps}, chela ${ours.wakeUps}.`);
 process.exit();

@@ -28,6 +28,8 @@ function serve(socket, arrivals) {
     return JSON.parse(payloadJSON);
   };
 
+  const ping = () => (socket.ping(), once(socket, "pong"));
+
   socket.on("error", () => socket.terminate());
   socket.on("close", () => {
     clearInterval(ticking);
@@ -36,13 +38,13 @@ function serve(socket, arrivals) {
   socket.on("message", (text) => {
     const { id, method, params } = JSON.parse(text);
     send({ type: "res", id, ok: true, payload: method === "connect" ? HELLO : { ok: true } });
-    if (method === "connect") arrivals.emit("node", invoker(params.device.id));
+    if (method === "connect") arrivals.emit("node", { invoke: invoker(params.device.id), ping });
     if (method === "node.invoke.result") results.emit(params.id, params);
   });
   emit("connect.challenge", { nonce: crypto.randomUUID(), ts: Date.now() });
 }
 
-/** Gives `{port, nextNode}`. `nextNode()` resolves as hello-ok goes out, to a function that invokes that node. */
+/** Gives `{port, nextNode}`. `nextNode()` resolves as hello-ok goes out, to `{invoke, ping}` for that node. */
 export async function directGateway() {
   const server = new lab.WebSocketServer({ host: "127.0.0.1", port: 0 });
   const arrivals = new EventEmitter();

@@ -41,7 +41,14 @@ function family(pid) {
   return [pid, ...children.filter(Boolean).flatMap(family)];
 }
 
-export const residentMiB = (pid) => sum(family(pid).map((id) => field(`/proc/${id}/status`, "VmRSS"))) / 1024;
+const familyMiB = (pid, name) => sum(family(pid).map((id) => field(`/proc/${id}/status`, name))) / 1024;
+
+export const residentMiB = (pid) => familyMiB(pid, "VmRSS");
+
+/** The rest of the resident memory is code, which the kernel can drop and read again. */
+export const dataMiB = (pid) => familyMiB(pid, "RssAnon");
+
+export const peakMiB = (pid) => familyMiB(pid, "VmHWM");
 
 /** How often the threads of a process and its descendants have gone to sleep, and so woken. */
 export function wakeUps(pid) {
