@@ -7,7 +7,7 @@ SYSTEMS = x86_64-unknown-linux-gnu aarch64-unknown-linux-gnu aarch64-apple-darwi
 DEBUG = CHELA="$(TARGET_DIR)/debug/chela"
 RELEASE = CHELA="$(TARGET_DIR)/release/chela"
 
-.PHONY: help demo test lint interop test-vm test-long test-dist test-all check-cross dist bench fuzz test-build release-build
+.PHONY: help demo test lint interop test-vm test-long test-dist test-all check-cross dist bench hot-code fuzz test-build release-build
 .NOTPARALLEL:
 
 help:
@@ -60,6 +60,12 @@ dist: release-build ## Build the .deb and the tarball into dist/
 bench: release-build ## Measure chela beside OpenClaw (ARGS="node gateway payload recovery scale screen")
 	@$(DEPS) interop test-devices
 	$(RELEASE) benches/run $(ARGS)
+
+hot-code: ## Renew the list of functions that the linker puts side by side
+	@$(DEPS) build capture hot-code
+	$(CARGO) rustc --locked --release --bin chela -- -C strip=none
+	packaging/find-hot-code "$(TARGET_DIR)/release/chela" >"$(TARGET_DIR)/hot-code.ld"
+	cp "$(TARGET_DIR)/hot-code.ld" packaging/
 
 fuzz: ## Run the fuzz targets (ARGS="SECONDS TARGET...")
 	@$(DEPS) build
