@@ -67,6 +67,20 @@ fn a_crash_between_or_within_writes_leaves_a_sound_chain() {
 }
 
 #[test]
+fn an_entry_after_a_damaged_end_can_be_read() {
+    for end in [&[0; 9][..], &[0; 10], &[0; 11], b"0123456789{\"v\":1,\"se"] {
+        let (_scratch, home, file) = log_of_five();
+        let whole = fs::read(&file).unwrap();
+        fs::write(&file, [&whole[..whole.len() - 10], end].concat()).unwrap();
+        append(&AuditLog::new(&home), "later");
+        let mut last = None;
+        read(&home, |line| last = line.entry.filter(|_| line.is_intact)).unwrap();
+        assert_eq!(last.and_then(|entry| entry.record.what).as_deref(), Some("later"), "{end:?}");
+        assert!(flaws(&home)[0].contains("not an audit entry"));
+    }
+}
+
+#[test]
 fn a_removed_head_still_shows_after_more_is_written() {
     let (_scratch, home, _) = log_of_five();
     fs::remove_file(folder(&home).join("head")).unwrap();

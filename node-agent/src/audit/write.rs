@@ -49,6 +49,7 @@ impl AuditLog {
         let path = self.folder.join(CURRENT_FILE);
         let mut file = files::open_for_append(&path)?;
         catch_up(&mut head, &mut file, &path).map_err(FileError::on("read", &path))?;
+        head.size = end_last_line(&mut file).map_err(FileError::on("write", &path))?;
         if found.is_none() && head.last_seq > 0 {
             // Without this, the new head would hide whatever went with the old one.
             head = self.write_line(Record::lost_head(), head, &mut file)?;
@@ -100,20 +101,14 @@ impl AuditLog {
 /// head forward, so lines that have gone missing stay visible as a gap.
 fn catch_up(head: &mut Head, file: &mut File, path: &Path) -> io::Result<()> {
     let size = file.metadata()?.len();
-    if size == head.size {
+    if size <= head.size {
         return Ok(());
     }
-    let mut offset = if size > head.size { head.size } else { size.saturating_sub(1) };
-    file.seek(SeekFrom::Start(offset))?;
-    let mut reader = BufReader::new(&*file);
-    let (mut line, mut ends_whole) = (Vec::new(), true);
+    file.seek(SeekFrom::Start(head.size))?;
+    let (mut reader, mut line) = (BufReader::new(&*file), Vec::new());
     while reader.by_ref().take(MAX_LINE_BYTES).read_until(b'\n', &mut line)? > 0 {
-        ends_whole = line.ends_with(b"\n");
-        if !ends_whole
-            && offset == head.size
-            && offset + line.len() as u64 == size
-            && line.starts_with(b"{\"v\":")
-        {
+        let is_all_that_is_new = head.size + line.len() as u64 == size;
+        if is_all_that_is_new && !line.ends_with(b"\n") && line.starts_with(b"{\"v\":") {
             // A write that a crash or a full disk cut short. What it was to allow never happened.
             return files::truncate(path, head.size).map_err(|error| error.cause);
         }
@@ -122,12 +117,23 @@ fn catch_up(head: &mut Head, file: &mut File, path: &Path) -> io::Result<()> {
         {
             (head.last_seq, head.last_hash) = (entry.seq, entry.hash);
         }
-        offset += line.len() as u64;
         line.clear();
     }
-    if !ends_whole {
-        file.write_all(b"\n")?;
-    }
-    head.size = file.metadata()?.len();
     Ok(())
+}
+
+/// Keeps the next entry from being lost in a damaged line, such as the zeros that a power cut can
+/// leave. Gives the file's size.
+fn end_last_line(file: &mut File) -> io::Result<u64> {
+    let size = file.metadata()?.len();
+    let mut last = *b"\n";
+    if size > 0 {
+        file.seek(SeekFrom::Start(size - 1))?;
+        file.read_exact(&mut last)?;
+    }
+    if last == *b"\n" {
+        return Ok(size);
+    }
+    file.write_all(b"\n")?;
+    Ok(size + 1)
 }
