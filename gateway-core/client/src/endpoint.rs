@@ -54,11 +54,15 @@ impl Endpoint {
         let named_port = url.port().or(parse_as("wss")?.port());
         let default_port = tls.map_or(DEFAULT_PORT, |tls| if tls { 443 } else { 80 });
         let host = url.host().ok_or(EndpointError::Invalid(url::ParseError::EmptyHost))?;
+        // The printed address is stored and read again, and a quote at its end would be dropped.
+        if matches!(host, Host::Domain(name) if unquote(name) != name) {
+            return Err(EndpointError::Invalid(url::ParseError::InvalidDomainCharacter));
+        }
         Ok(Self {
             tls: tls.unwrap_or(named_port == Some(443)),
             port: named_port.unwrap_or(default_port),
             host: host.to_owned(),
-            path: url.path().trim_end_matches('/').to_owned(),
+            path: url.path().trim_end_matches('/').replace('\'', "%27"),
         })
     }
 
@@ -144,6 +148,7 @@ mod tests {
             ("wss://gw.example:80", "wss://gw.example:80"),
             ("::1", "ws://[::1]:18789"),
             ("[fd7a::1]:9/x", "ws://[fd7a::1]:9/x"),
+            ("wss://gw.example/ada's'/", "wss://gw.example/ada%27s%27"),
             ("wss://bücher.example", "wss://xn--bcher-kva.example"),
         ] {
             let endpoint = Endpoint::parse(pasted).unwrap();
@@ -157,7 +162,7 @@ mod tests {
         assert_eq!(Endpoint::parse("ftp://gw"), Err(EndpointError::Scheme));
         assert_eq!(Endpoint::parse("wss://me:pw@gw"), Err(EndpointError::HoldsSecret));
         assert_eq!(Endpoint::parse("wss://gw/?token=x"), Err(EndpointError::HoldsSecret));
-        for text in ["", "ws://", "gw:99999", "two words"] {
+        for text in ["", "ws://", "gw:99999", "two words", "ws://gw'/", "ws://gw%22"] {
             assert!(matches!(Endpoint::parse(text), Err(EndpointError::Invalid(_))), "{text}");
         }
     }
