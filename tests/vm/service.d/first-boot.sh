@@ -103,6 +103,7 @@ passed "a user who may not turn lingering on is given the command"
 
 as_tester env CHELA_HOME="$TESTERS_HOME" dbus-run-session sh -ec '
   echo password | LD_LIBRARY_PATH=/mnt/keyring /mnt/keyring/gnome-keyring-daemon --unlock --components=secrets
+  timeout 240 sh -c "until busctl --user status org.freedesktop.secrets >/dev/null 2>&1; do sleep 1; done"
   chela identity --key-store keyring --json >keyring-identity
   chela pair "$0" --service --display-name desk --exec full' "$(new_code)" </dev/null
 prints '"keyStore": "keyring"' cat /home/tester/keyring-identity

@@ -57,10 +57,11 @@ userdel chela
 chela pair "$(new_code)" --display-name loft --exec full
 id=$(device_id chela)
 chela run 2>/dev/null &
+node=$!
 eventually chela status
 leaves_nothing refuses 'is running in /root' chela service install
-kill $!
-wait $!
+kill $node
+wait $node
 chela service install
 eventually chela exec "$id" -- true
 absent /root/.config/chela /root/.local/state/chela
