@@ -42,9 +42,9 @@ test-dist: dist ## Install each package, and test the services under systemd in 
 	tests/dist/run
 	tests/vm/service dist/*.deb
 
-test-long: ## Run the long fault and soak tests, on a release build
+test-long: release-build ## Run the long fault and soak tests, on a release build
 	@$(DEPS) build capture test
-	$(CARGO) test --locked --release --test node -- --ignored at_length
+	$(RELEASE) $(CARGO) test --locked --workspace --test node -- --ignored --nocapture at_length
 
 test-all: export OPENCLAW_RELEASES ?= cur mid old
 test-all: lint test interop test-vm test-long test-dist check-cross ## Run every check, against three OpenClaw releases

@@ -131,7 +131,7 @@ async fn no_invoke_runs_twice_under_faults() {
 }
 
 #[tokio::test]
-#[ignore = "takes minutes; `make test-all` runs it"]
+#[ignore = "takes minutes; `make test-long` runs it"]
 async fn no_invoke_runs_twice_under_faults_at_length() {
     survives_faults(10_000, 2).await;
 }
@@ -197,7 +197,7 @@ async fn memory_descriptors_and_threads_stay_flat() {
 }
 
 #[tokio::test]
-#[ignore = "takes minutes; `make test-all` runs it"]
+#[ignore = "takes minutes; `make test-long` runs it"]
 async fn memory_descriptors_and_threads_stay_flat_at_length() {
     stays_flat(500, 200, 512).await;
 }

@@ -19,10 +19,12 @@ pub use process::Process;
 pub use serde_json::{Value, json};
 pub use wait::{PATIENCE, wait_for, wait_until};
 
-/// An [`Install`] of the binary under test, in a new temporary home.
+/// An [`Install`] of the binary under test, in a new temporary home. `CHELA` names another build.
 #[macro_export]
 macro_rules! chela {
     () => {
-        $crate::Install::new(env!("CARGO_BIN_EXE_chela"))
+        $crate::Install::new(
+            std::env::var_os("CHELA").unwrap_or(env!("CARGO_BIN_EXE_chela").into()),
+        )
     };
 }
