@@ -22,12 +22,7 @@ pub(crate) fn record_video(job: &RecordVideo) -> Result<Answer<VideoFacts>> {
     let started = Instant::now();
     tape.iter().for_each(Tape::rewind);
     let is_screen = matches!(job.input, Input::Screen { .. });
-    let frames = job.duration.as_secs_f64() * job.fps;
-    let tuning = if is_screen {
-        Tuning::for_screen(source.frame().size, frames, video_share)
-    } else {
-        Tuning::Camera
-    };
+    let tuning = if is_screen { Tuning::Screen } else { Tuning::Camera };
     let mut is_blank = is_screen && source.frame().is_blank();
     let mut video =
         VideoEncoder::start(source.frame(), job.duration, job.fps, video_share, tuning)?;

@@ -73,15 +73,6 @@ pub(crate) enum Tuning {
     Screen,
 }
 
-impl Tuning {
-    /// Spends the time only where the bytes are short: the cheaper tuning needs about half a bit for
-    /// each pixel of scrolling text.
-    pub fn for_screen(size: Size, frames: f64, max_bytes: usize) -> Self {
-        let bits_per_pixel = max_bytes as f64 * 8.0 / frames / size.pixels() as f64;
-        if bits_per_pixel < 0.5 { Self::Screen } else { Self::Camera }
-    }
-}
-
 pub(super) struct Encoder {
     raw: *mut sys::ISVCEncoder,
     params: sys::SEncParamExt,

@@ -4,10 +4,6 @@ use std::time::Duration;
 
 /// The quantiser while there is room. Small text is still sharp at it.
 pub(super) const BEST_QP: u8 = 26;
-/// The quantiser while much of the picture moves, when finer detail would go unseen.
-const BUSY_QP: u8 = 30;
-/// A frame is busy if it takes more than a quarter of a bit for each pixel.
-const PIXELS_PER_BUSY_BYTE: usize = 32;
 /// Past this, fewer frames are of more use than worse ones.
 pub(super) const WORST_QP: u8 = 40;
 const LAST_RESORT_QP: u8 = 51;
@@ -17,7 +13,6 @@ const OPENING_SHARE: f64 = 0.35;
 pub(super) struct Rate {
     budget: usize,
     length: Duration,
-    busy_bytes: usize,
     spent: usize,
     /// The time and size of the last frame, not counting the size of the first.
     last: (Duration, usize),
@@ -30,9 +25,8 @@ impl Rate {
     }
 
     /// Starts after a first picture of `spent` bytes at `qp`.
-    pub fn new(budget: usize, length: Duration, pixels: usize, spent: usize, qp: u8) -> Self {
-        let busy_bytes = pixels / PIXELS_PER_BUSY_BYTE;
-        Self { budget, length, busy_bytes, spent, last: (Duration::ZERO, 0), qp }
+    pub fn new(budget: usize, length: Duration, spent: usize, qp: u8) -> Self {
+        Self { budget, length, spent, last: (Duration::ZERO, 0), qp }
     }
 
     /// Whether a frame like the last would leave the rest of the clip its share.
@@ -60,9 +54,6 @@ impl Rate {
         } else if excess < 0.7 {
             self.qp = (self.qp - 1).max(BEST_QP);
         }
-        if bytes > self.busy_bytes {
-            self.qp = self.qp.max(BUSY_QP);
-        }
         self.spent += bytes;
         self.last = (time, bytes);
         true
@@ -77,7 +68,7 @@ mod tests {
 
     /// Plays 10 s whose frames take `bytes` at the best quality. Gives the kept frames' numbers.
     fn play(budget: usize, bytes: f64) -> (Rate, Vec<u32>) {
-        let mut rate = Rate::new(budget, INTERVAL * 100, 1920 * 1080, budget / 4, BEST_QP);
+        let mut rate = Rate::new(budget, INTERVAL * 100, budget / 4, BEST_QP);
         let kept = (1..100).filter(|&frame| {
             let bytes = bytes / 2f64.powf(f64::from(rate.qp - BEST_QP) / 6.0);
             let time = INTERVAL * frame;
@@ -91,14 +82,6 @@ mod tests {
     fn with_room_every_frame_is_kept_at_the_best_quality() {
         let (rate, kept) = play(1_000_000, 5_000.0);
         assert_eq!((rate.qp, kept.len()), (BEST_QP, 99));
-    }
-
-    #[test]
-    fn busy_frames_are_coarser_even_with_room_until_the_picture_calms() {
-        let (mut rate, kept) = play(100_000_000, 130_000.0);
-        assert_eq!((rate.qp, kept.len()), (BUSY_QP, 99));
-        assert!((0..4).all(|_| rate.spend(INTERVAL * 100, 0, INTERVAL)));
-        assert_eq!(rate.qp, BEST_QP);
     }
 
     #[test]

@@ -53,7 +53,7 @@ impl VideoEncoder {
             let packet = encoder.encode(&shown, qp)?;
             let excess = cost(&packet) as f64 / Rate::opening_allowance(budget).max(1) as f64;
             if excess <= 1.0 {
-                let rate = Rate::new(budget, length, size.pixels(), cost(&packet), qp);
+                let rate = Rate::new(budget, length, cost(&packet), qp);
                 let mut track = VideoTrack::new(size, length, &encoder.sps, &encoder.pps);
                 track.push(Duration::ZERO, &packet);
                 let (next, interval) = (Planes::default(), Duration::from_secs_f64(1.0 / fps));
@@ -199,15 +199,6 @@ mod tests {
             }
             assert_eq!(start(SECOND, 1000).err().unwrap().fault, Fault::TooLarge);
         }
-    }
-
-    #[test]
-    fn a_screen_is_searched_for_scrolling_only_when_bytes_are_short() {
-        let tuning =
-            |frames, bytes| Tuning::for_screen(Size { width: 1920, height: 1080 }, frames, bytes);
-        assert_eq!(tuning(100.0, 19_000_000), Tuning::Camera);
-        assert_eq!(tuning(600.0, 19_000_000), Tuning::Screen);
-        assert_eq!(tuning(100.0, 380_000), Tuning::Screen);
     }
 
     const WINDOW: Size = Size { width: 320, height: 240 };
