@@ -177,7 +177,7 @@ async fn a_name_cannot_reach_the_terminal() {
     let gateway = Gateway::start(chela!()).await;
     let watch = gateway.install.spawn(&["watch"]);
     watch.wait_for_line("Watching").await;
-    let claim = Claim::new("a\x1b[2J\r\u{9b}\u{202e}\nb", &["system.run"]);
+    let claim = Claim::new("a\x1b[2J\r\u{9b}\u{202e}\nzed", &["system.run"]);
     let _node = claim.knock(&gateway).await.unwrap();
     let id = claim.key.id();
     let mut outputs = vec![watch.wait_for_line("node.pair.requested").await];
@@ -197,6 +197,6 @@ async fn a_name_cannot_reach_the_terminal() {
     for output in outputs {
         assert!(output.contains("[2J"), "{output}");
         assert!(!output.contains(['\x1b', '\r', '\u{9b}', '\u{202e}']), "{output:?}");
-        assert!(!output.contains("\nb"), "{output:?}");
+        assert!(!output.contains("\nzed"), "{output:?}");
     }
 }
