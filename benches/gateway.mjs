@@ -1,12 +1,12 @@
 // chela's gateway beside OpenClaw's, each between the benchmark's own operator and node.
 import * as lab from "../tests/interop/lab/index.mjs";
 import { batchWrites, enrolEchoNode } from "./lib/echo-node.mjs";
-import { dataMiB, median, peakMiB, residentMiB, timed, typical } from "./lib/measure.mjs";
+import { dataMiB, inTurns, median, peakMiB, residentMiB, timed, typical } from "./lib/measure.mjs";
 import { amount, printComparison, progress } from "./lib/report.mjs";
 
 const IDLE_MS = 60_000;
 const IN_FLIGHT = 32;
-const ENROLMENTS = 21;
+const ENROLMENTS = 3;
 /** Busier than this, the load generator may be what limits the rate. */
 const SATURATED = 0.85;
 
@@ -43,15 +43,12 @@ for (const gateway of [ours, stock]) gateway.memory = residentMiB(gateway.child.
 const [data, peak] = [dataMiB(ours.child.pid), peakMiB(ours.child.pid)];
 
 progress("invoking and enrolling");
-for (const gateway of [stock, ours]) {
-  const node = await enrolEchoNode(gateway);
-  gateway.roundTrip = await typical(node.ping, 3000);
-  gateway.enrol = await enrolmentMs(gateway);
-  for (const peer of [node, gateway.operator]) batchWrites(peer);
-  await throughput(node, 2);
-  Object.assign(gateway, await throughput(node, 10));
-  await gateway.child.stop();
-}
+const both = [ours, stock];
+for (const gateway of both) gateway.node = await enrolEchoNode(gateway);
+await inTurns(both, "roundTrip", (gateway) => typical(gateway.node.ping));
+await inTurns(both, "enrol", enrolmentMs);
+for (const gateway of both) [gateway.node, gateway.operator].forEach(batchWrites);
+await inTurns(both, "rate", async (gateway) => Object.assign(gateway, await throughput(gateway.node, 1)).rate);
 
 const row = (figure, key, unit, wanted, higher) => ({ figure, unit, wanted, higher, stock: stock[key], ours: ours[key] });
 printComparison([

@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import * as lab from "../tests/interop/lab/index.mjs";
 import { directGateway, TICK_MS } from "./lib/direct-gateway.mjs";
-import { dataMiB, median, peakMiB, residentMiB, timed, typical, wakeUps } from "./lib/measure.mjs";
+import { dataMiB, inTurns, median, peakMiB, residentMiB, timed, typical, wakeUps } from "./lib/measure.mjs";
 import { amount, printComparison, progress } from "./lib/report.mjs";
 
 const SETTLE_MS = 10_000;
@@ -44,11 +44,11 @@ for (const node of [ours, stock]) {
 }
 
 progress("invoking");
-for (const node of [ours, stock]) {
-  node.which = await typical(async () => assert.ok((await node.invoke("system.which", { bins: ["sh"] })).bins.sh), 3000);
-  node.run = await typical(async () => assert.equal((await node.invoke("system.run", { command: ["/bin/true"] })).exitCode, 0), 500);
-}
-
+const which = async (node) => assert.ok((await node.invoke("system.which", { bins: ["sh"] })).bins.sh);
+const run = async (node) => assert.equal((await node.invoke("system.run", { command: ["/bin/true"] })).exitCode, 0);
+await inTurns([ours, stock], "which", (node) => typical(() => which(node)));
+await inTurns([ours], "floor", (node) => typical(node.ping));
+await inTurns([ours, stock], "run", (node) => typical(() => run(node)));
 ours.used = residentMiB(ours.pid);
 
 const row = (figure, key, unit, wanted) => ({ figure, unit, wanted, stock: stock[key], ours: ours[key] });
@@ -59,7 +59,7 @@ printComparison([
   row("node: system.run of /bin/true", "run", "ms", 8),
 ]);
 console.log(`Of chela's idle memory ${amount(ours.data, "MiB")} is data. It had peaked at ${amount(ours.peak, "MiB")}, and holds ${amount(ours.used, "MiB")} after the invokes.`);
-console.log(`A WebSocket ping, which asks no work of the node: ${amount(await typical(ours.ping, 3000), "ms")}.`);
+console.log(`A WebSocket ping, which asks no work of the node: ${amount(ours.floor, "ms")}.`);
 console.log(`The bare cost of spawning /bin/true: ${amount(await bareSpawnMs(), "ms")}.`);
 console.log(`Wake-ups in an idle minute with ${IDLE_MS / TICK_MS} ticks: openclaw ${stock.wakeUps}, chela ${ours.wakeUps}.`);
 process.exit();

@@ -1,6 +1,8 @@
 // Timing, and what /proc tells about a process.
 import fs from "node:fs";
 
+const [WARM_UP_ROUNDS, ROUNDS] = [3, 11];
+
 export function median(values) {
   const sorted = values.toSorted((a, b) => a - b);
   return sorted[sorted.length >> 1];
@@ -22,10 +24,19 @@ async function times(act, count, seconds) {
   return found;
 }
 
-/** The median milliseconds of `act`, after a warm-up that lets a JIT compiler settle. */
-export async function typical(act, count) {
-  await times(act, count, 3);
-  return median(await times(act, count, 10));
+/** The median milliseconds of `act`, over a second at most. */
+export const typical = async (act) => median(await times(act, 1000, 1));
+
+/**
+ * Sets `key` on each subject to the median of what `measure` gives for it. They take turns, so that a
+ * machine whose speed drifts treats them alike. The first rounds let a JIT compiler settle, and are dropped.
+ */
+export async function inTurns(subjects, key, measure) {
+  const found = subjects.map(() => []);
+  for (let round = 0; round < WARM_UP_ROUNDS + ROUNDS; round++) {
+    for (const [index, subject] of subjects.entries()) found[index].push(await measure(subject));
+  }
+  subjects.forEach((subject, index) => (subject[key] = median(found[index].slice(WARM_UP_ROUNDS))));
 }
 
 function field(file, name) {

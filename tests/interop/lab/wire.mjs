@@ -1,11 +1,15 @@
 // A second implementation of the client's side, which shares no code with chela.
 import crypto from "node:crypto";
 import { once } from "node:events";
+import tls from "node:tls";
 import { until } from "./processes.mjs";
 import { sdk, TOKEN } from "./settings.mjs";
 
 export const { WebSocket, WebSocketServer } = sdk("ws");
 export const ADMIN = ["admin", "read", "write", "pairing", "approvals"].map((scope) => `operator.${scope}`);
+
+// Making one for each connection takes longer than the handshake.
+const secureContext = tls.createSecureContext();
 
 export function identity() {
   const { publicKey, privateKey } = crypto.generateKeyPairSync("ed25519");
@@ -38,7 +42,7 @@ function signedConnect({ nonce, ts }, { role, device, auth, params }) {
 export function connect(url, options = {}) {
   const { role = "operator", device = identity(), auth = { token: TOKEN }, params, headers, edit, onEvent, trace } = options;
   // The lab's gateways are on loopback, with certificates that they made themselves.
-  const socket = new WebSocket(url, { headers, rejectUnauthorized: false, maxPayload: 1e8 });
+  const socket = new WebSocket(url, { headers, secureContext, rejectUnauthorized: false, maxPayload: 1e8 });
   const waiting = new Map();
   const peer = { socket, device, events: [] };
   let count = 0;
