@@ -148,6 +148,7 @@ describe("beyond loopback", { skip: process.getuid() !== 0 && "only root can add
     await assert.rejects(lab.connect(url), /pairing required/);
     const node = await lab.connect(url, { role: "node", auth: { bootstrapToken } });
     assert.equal(node.stream.getPeerCertificate().fingerprint256.replaceAll(":", "").toLowerCase(), tlsFingerprint);
+    assert.match(node.stream.getEphemeralKeyInfo().name, /^(X25519|prime256v1)$/);
     assert.equal((await bound.cli("nodes")).code, 0);
   });
 

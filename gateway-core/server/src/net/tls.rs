@@ -47,8 +47,10 @@ impl Tls {
             .map_err(|_| problem(key, "has no PEM private key, or one with a passphrase"))?;
 
         #[expect(deprecated, reason = "ring lacks post-quantum key exchange, but builds anywhere")]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
-        let config = rustls::ServerConfig::builder_with_provider(provider)
+        let mut provider = rustls::crypto::ring::default_provider();
+        // rustls takes P-384 whenever it may, and ring holds the event loop for over 1 ms with it.
+        provider.kx_groups.retain(|group| group.name() != rustls::NamedGroup::secp384r1);
+        let config = rustls::ServerConfig::builder_with_provider(Arc::new(provider))
             .with_safe_default_protocol_versions()
             .and_then(|config| config.with_no_client_auth().with_single_cert(chain, private_key))
             .map_err(|error| {
