@@ -139,7 +139,8 @@ async fn captures_go_on_after_an_upgrade_has_replaced_the_program() {
     draw(&session, "run/a.jpg", "color=red:s=64x64").await;
     let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
     let program = folder.path().join("chela");
-    session.run(&["cp", env!("CARGO_BIN_EXE_chela"), program.to_str().unwrap()]).await;
+    let original = session.gateway.install.program().to_str().unwrap();
+    session.run(&["cp", original, program.to_str().unwrap()]).await;
     let config = camera("one", &format!("cat {}", session.path("a.jpg").display()));
     let install = chela_testkit::Install::new(&program).with_file("config.toml", config);
     let node = session.gateway.paired_node(install, &["--enable", "camera"]).await;

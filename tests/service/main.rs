@@ -9,7 +9,7 @@ mod printing;
 use chela_testkit::Install;
 
 fn chela() -> Install {
-    Install::new(env!("CARGO_BIN_EXE_chela"))
+    chela_testkit::chela!()
 }
 
 /// No systemctl can be found, so this is safe on a machine that does run systemd.
