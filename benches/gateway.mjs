@@ -1,7 +1,7 @@
 // chela's gateway beside OpenClaw's, each between the benchmark's own operator and node.
 import * as lab from "../tests/interop/lab/index.mjs";
 import { batchWrites, enrolEchoNode } from "./lib/echo-node.mjs";
-import { dataMiB, inTurns, median, peakMiB, residentMiB, timed, typical } from "./lib/measure.mjs";
+import { dataMiB, inTurns, median, residentMiB, timed, typical } from "./lib/measure.mjs";
 import { amount, printComparison, progress } from "./lib/report.mjs";
 
 const IDLE_MS = 60_000;
@@ -40,7 +40,7 @@ const ours = await lab.chelaGateway();
 const stock = await lab.stockGateway("cur");
 await lab.sleep(IDLE_MS);
 for (const gateway of [ours, stock]) gateway.memory = residentMiB(gateway.child.pid);
-const [data, peak] = [dataMiB(ours.child.pid), peakMiB(ours.child.pid)];
+const data = dataMiB(ours.child.pid);
 
 progress("invoking and enrolling");
 const both = [ours, stock];
@@ -57,7 +57,7 @@ printComparison([
   row(`gateway: invokes a second, ${IN_FLIGHT} in flight`, "rate", "", 100, true),
   row("gateway: enrol one device", "enrol", "ms", 30),
 ]);
-console.log(`Of chela's idle memory ${amount(data, "MiB")} is data. It had peaked at ${amount(peak, "MiB")}.`);
+console.log(`Of chela's idle memory ${amount(data, "MiB")} is data.`);
 const ceiling = ours.busy > SATURATED ? "so chela's rate is a lower bound" : `and could make about ${amount(ours.rate / ours.busy)} a second`;
 console.log(`At chela's rate the load generator used ${Math.round(ours.busy * 100)}% of a core, ${ceiling}.`);
 process.exit();

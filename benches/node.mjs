@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import * as lab from "../tests/interop/lab/index.mjs";
 import { directGateway, TICK_MS } from "./lib/direct-gateway.mjs";
-import { dataMiB, inTurns, median, peakMiB, residentMiB, timed, typical, wakeUps } from "./lib/measure.mjs";
+import { dataMiB, inTurns, median, residentMiB, timed, typical, wakeUps } from "./lib/measure.mjs";
 import { amount, printComparison, progress } from "./lib/report.mjs";
 
 const SETTLE_MS = 10_000;
@@ -40,7 +40,7 @@ for (const node of [ours, stock]) node.wakeUpsBefore = wakeUps(node.pid);
 await lab.sleep(IDLE_MS);
 for (const node of [ours, stock]) {
   node.wakeUps = wakeUps(node.pid) - node.wakeUpsBefore;
-  Object.assign(node, { memory: residentMiB(node.pid), data: dataMiB(node.pid), peak: peakMiB(node.pid) });
+  Object.assign(node, { memory: residentMiB(node.pid), data: dataMiB(node.pid) });
 }
 
 progress("invoking");
@@ -58,7 +58,7 @@ printComparison([
   row("node: system.which, direct", "which", "ms", 3),
   row("node: system.run of /bin/true", "run", "ms", 8),
 ]);
-console.log(`Of chela's idle memory ${amount(ours.data, "MiB")} is data. It had peaked at ${amount(ours.peak, "MiB")}, and holds ${amount(ours.used, "MiB")} after the invokes.`);
+console.log(`Of chela's idle memory ${amount(ours.data, "MiB")} is data. It holds ${amount(ours.used, "MiB")} after the invokes.`);
 console.log(`A WebSocket ping, which asks no work of the node: ${amount(ours.floor, "ms")}.`);
 console.log(`The bare cost of spawning /bin/true: ${amount(await bareSpawnMs(), "ms")}.`);
 console.log(`Wake-ups in an idle minute with ${IDLE_MS / TICK_MS} ticks: openclaw ${stock.wakeUps}, chela ${ours.wakeUps}.`);

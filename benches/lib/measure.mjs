@@ -59,8 +59,6 @@ export const residentMiB = (pid) => familyMiB(pid, "VmRSS");
 /** The rest of the resident memory is code, which the kernel can drop and read again. */
 export const dataMiB = (pid) => familyMiB(pid, "RssAnon");
 
-export const peakMiB = (pid) => familyMiB(pid, "VmHWM");
-
 /** How often the threads of a process and its descendants have gone to sleep, and so woken. */
 export function wakeUps(pid) {
   return sum(family(pid).flatMap(threads).map((thread) => field(`${thread}/status`, "voluntary_ctxt_switches")));
