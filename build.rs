@@ -28,7 +28,7 @@ fn variable(name: &str) -> String {
     env::var(name).unwrap_or_default()
 }
 
-/// GNU ld and lld do. gold and mold do not.
+/// GNU ld and lld do, and gold does not.
 fn linker_takes(argument: &str) -> bool {
     let folder = variable("OUT_DIR");
     let source = Path::new(&folder).join("probe.rs");
