@@ -1,5 +1,5 @@
 # The static chela on Alpine, whose shell and tools are what the node's commands then have.
-# This file has not been run. See docs/install.md.
+# This file has not been run. See docs/reference/install.md.
 FROM rust:1.95-bookworm AS build
 WORKDIR /source
 COPY . .

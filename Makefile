@@ -1,4 +1,4 @@
-# docs/testing.md says what each target does and needs.
+# docs/contributing/testing.md says what each target does and needs.
 
 CARGO ?= cargo
 DEPS = packaging/install-deps

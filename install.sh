@@ -161,7 +161,7 @@ newest_listed() {
 choose_file() {
   endings=$(fitting_endings)
   [ -n "$endings" ] || die "there is no package for $(uname -sm) with this C library (32-bit ARM needs glibc" \
-    "$OLDEST_GLIBC or later); build chela from source, as docs/install.md describes"
+    "$OLDEST_GLIBC or later); build chela from source, as docs/reference/install.md describes"
   fetch SHA256SUMS
   wanted=
   for ending in $endings; do

@@ -133,7 +133,7 @@ test("the manual's recipe pushes a request that waits", async (t) => {
   const service = http.createServer(async (request, response) => response.end(String(pushed.push(await json(request)))));
   await new Promise((done) => service.listen(0, "127.0.0.1", done));
   t.after(() => service.close());
-  const [home, manual] = [scratch(), fs.readFileSync(new URL("../../docs/console.md", import.meta.url), "utf8")];
+  const [home, manual] = [scratch(), fs.readFileSync(new URL("../../docs/reference/console.md", import.meta.url), "utf8")];
   const [, script, settings] = /```sh\n(#![^]*?)```\s+```toml\n([^]*?)```/.exec(manual);
   assert.ok(script.includes("https://ntfy.sh"));
   fs.writeFileSync(`${home}/notify`, script.replace("https://ntfy.sh", `http://127.0.0.1:${service.address().port}`), { mode: 0o700 });

@@ -193,7 +193,7 @@ async fn metrics_follow_the_fleet_without_growing_and_pass_promtool() {
     );
     assert_eq!(report.lines().count(), at_first.lines().count());
 
-    let manual = include_str!("../../docs/monitoring.md");
+    let manual = include_str!("../../docs/reference/monitoring.md");
     for line in report.lines().filter_map(|line| line.strip_prefix("# TYPE chela_gateway_")) {
         let name = line.split(' ').next().unwrap();
         assert!(manual.contains(&format!("`{name}`")), "the manual lacks {name}");

@@ -20,9 +20,9 @@ for (const release of lab.RELEASES) {
       fs.writeFileSync(`${top}/${name}`, content);
     }
 
-    /** What docs/files.md tells users to write, for the test's folders. The gateway lets through more than the node. */
+    /** What docs/reference/files.md tells users to write, for the test's folders. The gateway lets through more than the node. */
     function configFromManual() {
-      const manual = fs.readFileSync(new URL("../../docs/files.md", import.meta.url), "utf8");
+      const manual = fs.readFileSync(new URL("../../docs/reference/files.md", import.meta.url), "utf8");
       const config = JSON.parse(manual.match(/^```json\n(.*?)^```/ms)[1].replaceAll("/srv/", `${top}/`));
       config.plugins.entries["file-transfer"].config.nodes["*"].allowReadPaths.push(`${top}/outside/**`);
       const nodes = { ...config.gateway.nodes, pairing: { sshVerify: false } };

@@ -218,7 +218,7 @@ async fn it_starts_while_the_gateway_is_down_and_follows_it_to_a_new_port() {
     let mut assistant = Assistant::start(&install, &[]).await;
     assistant.request("tools/list", json!({})).await;
     let tools = assistant.result().await["tools"].take();
-    let guide = include_str!("../../docs/assistant.md");
+    let guide = include_str!("../../docs/reference/assistant.md");
     for tool in tools.as_array().unwrap() {
         assert!(guide.contains(&format!("| `{}` |", tool["name"].as_str().unwrap())), "{tool}");
         assert!(!tool.to_string().contains("null"), "{tool}");

@@ -30,8 +30,9 @@ async fn an_archive_goes_both_ways_and_so_does_rsync() {
     let (here, there) = (gateway.install.scratch(), node.install.scratch());
     std::fs::create_dir(here.join("tree")).unwrap();
     std::fs::write(here.join("tree/a b $x.bin"), noise(3_000_000)).unwrap();
-    let recipe =
-        include_str!("../../docs/streams.md").lines().find(|line| line.starts_with("rsync -as "));
+    let recipe = include_str!("../../docs/reference/streams.md")
+        .lines()
+        .find(|line| line.starts_with("rsync -as "));
     let script = format!(
         "tar c tree | chela exec -i shed -- tar x
         chela exec shed -- tar cz tree > back.tgz

@@ -24,7 +24,7 @@ pub struct Config {
     pub trusted_node: Option<String>,
 }
 
-/// The `[gateway]` table. docs/gateway.md describes each key.
+/// The `[gateway]` table. docs/reference/gateway.md describes each key.
 #[derive(Debug, Clone, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]

@@ -1,4 +1,4 @@
-//! The limits that are not settings. docs/gateway.md has the table of all of them.
+//! The limits that are not settings. docs/reference/gateway.md has the table of all of them.
 //!
 //! A "share" is the most that one party gets. All together hold less than twice as much.
 

@@ -9,9 +9,9 @@ import { connect } from "./wire.mjs";
 const NOBODY = 65534;
 const QUIET = ["DISABLE_BONJOUR", "NO_RESPAWN", "NO_AUTO_UPDATE", "SKIP_CHANNELS", "SKIP_CRON", "SKIP_GMAIL_WATCHER", "SKIP_CANVAS_HOST"];
 
-/** The `gateway.nodes` that docs/devices.md tells users of `release` to write. The lab allows nothing more. */
+/** The `gateway.nodes` that docs/reference/devices.md tells users of `release` to write. The lab allows nothing more. */
 function nodesFromManual(release) {
-  const manual = fs.readFileSync(new URL("../../../docs/devices.md", import.meta.url), "utf8");
+  const manual = fs.readFileSync(new URL("../../../docs/reference/devices.md", import.meta.url), "utf8");
   const { nodes } = JSON.parse(manual.match(/^```json\n(.*?)^```/ms)[1]).gateway;
   if (release === "cur") return nodes;
   const [, olderKey] = manual.match(/take the same list as `gateway\.nodes\.(\w+)`/);
