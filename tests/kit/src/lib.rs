@@ -10,11 +10,13 @@
 
 mod gateway;
 mod install;
+mod nats;
 mod process;
 mod wait;
 
 pub use gateway::{Gateway, Node, Operator, TOKEN};
 pub use install::{Finished, Install};
+pub use nats::Nats;
 pub use process::Process;
 pub use serde_json::{Value, json};
 pub use wait::{PATIENCE, wait_for, wait_until};

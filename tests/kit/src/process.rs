@@ -10,6 +10,7 @@ pub struct Process {
     name: String,
     child: Child,
     log: Arc<Mutex<Vec<u8>>>,
+    tether: Option<Child>,
 }
 
 impl Process {
@@ -28,7 +29,18 @@ impl Process {
                 gathered.lock().unwrap().extend_from_slice(&buffer[..count]);
             }
         });
-        Self { name, child, log }
+        Self { name, child, log, tether: None }
+    }
+
+    /// Has it killed even if the test's process dies without dropping it.
+    #[must_use]
+    pub fn tethered(mut self) -> Self {
+        // The read ends when this process's end of the pipe closes.
+        let script = format!("trap '' INT TERM HUP; read -r _; kill -KILL {}", self.id());
+        let mut shell = Command::new("sh");
+        shell.args(["-c", &script]).stdin(Stdio::piped()).stdout(Stdio::null());
+        self.tether = Some(shell.stderr(Stdio::null()).spawn().unwrap());
+        self
     }
 
     pub fn id(&self) -> u32 {
@@ -54,18 +66,27 @@ impl Process {
         .await
     }
 
+    fn exit_status(&mut self) -> Option<ExitStatus> {
+        let status = self.child.try_wait().unwrap()?;
+        // Its id is free for another process now, so the tether must go.
+        self.kill();
+        Some(status)
+    }
+
     pub fn is_running(&mut self) -> bool {
-        self.child.try_wait().unwrap().is_none()
+        self.exit_status().is_none()
     }
 
     pub async fn wait_for_exit(&mut self) -> ExitStatus {
-        wait_for("the process to end", async || self.child.try_wait().unwrap()).await
+        wait_for("the process to end", async || self.exit_status()).await
     }
 
     /// Sends SIGKILL and waits.
     pub fn kill(&mut self) {
-        let _ = self.child.kill();
-        let _ = self.child.wait();
+        for child in self.tether.iter_mut().chain([&mut self.child]) {
+            let _ = child.kill();
+            let _ = child.wait();
+        }
     }
 
     #[cfg(unix)]
