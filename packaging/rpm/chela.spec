@@ -46,5 +46,6 @@ if [ "$1" = 0 ]; then set -- remove; else set -- upgrade; fi
 %doc /usr/share/man/man1/*
 %dir /usr/share/doc/chela
 %doc /usr/share/doc/chela/README.md
+%doc /usr/share/doc/chela/CHANGELOG.md
 %doc /usr/share/doc/chela/docs
 %license /usr/share/doc/chela/*LICENSE*

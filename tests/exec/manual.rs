@@ -35,7 +35,7 @@ async fn each_line_of_the_guide_gives_its_verdict_and_no_warning() {
 
 #[tokio::test]
 async fn the_sample_policy_file_loads_and_its_rule_holds() {
-    let sample = blocks(include_str!("../../docs/reference/policy-files.md"), "toml")[0];
+    let sample = blocks(include_str!("../../docs/reference/policy.md"), "toml")[0];
     let install = chela!().with_file("policy.toml", sample);
     let shown = install.run(&["policy", "show", "--json"]).await.json();
     assert_eq!(shown["sandbox"]["write"][0], "~/work");

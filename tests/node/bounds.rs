@@ -1,4 +1,4 @@
-//! Each limit of docs/reference/limits.md that a gateway can press on, with the node's memory capped.
+//! Each limit of docs/reference/node.md that a gateway can press on, with the node's memory capped.
 
 mod lists;
 mod results;

@@ -30,7 +30,7 @@ async fn an_archive_goes_both_ways_and_so_does_rsync() {
     let (here, there) = (gateway.install.scratch(), node.install.scratch());
     std::fs::create_dir(here.join("tree")).unwrap();
     std::fs::write(here.join("tree/a b $x.bin"), noise(3_000_000)).unwrap();
-    let recipe = include_str!("../../docs/reference/streams.md")
+    let recipe = include_str!("../../docs/guides/everyday.md")
         .lines()
         .find(|line| line.starts_with("rsync -as "));
     let script = format!(
