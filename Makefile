@@ -8,7 +8,7 @@ DEBUG = CHELA="$(TARGET_DIR)/debug/chela"
 PROFILE = release
 RELEASE = CHELA="$(TARGET_DIR)/release/chela"
 
-.PHONY: test-console test-root test-gnome test-windows
+.PHONY: test-manual test-console test-root test-gnome test-windows
 .PHONY: help demo test lint interop test-vm test-long test-dist test-targets test-all check-cross dist bench hot-code fuzz test-build release-build
 .NOTPARALLEL:
 
@@ -31,12 +31,13 @@ test-gnome: ## Test mouse and keyboard on a headless GNOME
 	@$(DEPS) build capture test-devices test-input test-gnome
 	$(CARGO) test --locked --workspace --test devices -- --ignored input::gnome
 
-lint: ## Check formatting, lints, scripts, the build without capture, and the dependencies' licences
+lint: ## Check formatting, lints, scripts, links, the build without capture, and the dependencies' licences
 	@$(DEPS) build capture lint
 	$(CARGO) fmt --all --check
 	rustfmt --edition 2024 --check tests/windows/probe.rs
 	packaging/check-scripts
 	packaging/check-javascript
+	tests/manual/check-links
 	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
 	$(CARGO) check --locked --no-default-features
 	for system in $(SYSTEMS); do packaging/cargo-deny --locked --target $$system check licenses bans sources || exit; done
@@ -48,6 +49,10 @@ interop: test-build ## Test against the real OpenClaw (OPENCLAW_RELEASES="cur mi
 test-console: test-build ## Test the web console in Chromium
 	@$(DEPS) interop test-console test-devices test-proxies
 	$(DEBUG) tests/console/run $(ARGS)
+
+test-manual: test-build ## Run the commands of the README and the guides, and check the manual's links
+	@$(DEPS) interop test-devices test-proxies test-manual
+	$(DEBUG) tests/manual/run $(ARGS)
 
 test-vm: test-build ## Test cameras, the sandbox on older kernels, and a power cut, in a QEMU guest
 	@$(DEPS) vm test test-devices
@@ -79,7 +84,7 @@ test-long: release-build ## Run the long fault and soak tests, on a release buil
 	$(RELEASE) $(CARGO) test --locked --workspace --test node -- --ignored --nocapture at_length
 
 test-all: export OPENCLAW_RELEASES ?= cur mid old
-test-all: lint test test-gnome interop test-console test-vm test-long test-dist test-targets test-windows check-cross ## Run every check, against three OpenClaw releases
+test-all: lint test test-gnome interop test-console test-manual test-vm test-long test-dist test-targets test-windows check-cross ## Run every check, against three OpenClaw releases
 
 check-cross: ## Type-check for macOS, Windows and arm64 Linux
 	@$(DEPS) build capture
