@@ -17,7 +17,7 @@ const PASSWORD_VARIABLE: &str = "OPENCLAW_GATEWAY_PASSWORD";
 #[command(after_help = "Each flag is also a key under [gateway] in config.toml.")]
 pub struct Args {
     #[command(subcommand)]
-    pub upkeep: Option<crate::backup::Command>,
+    upkeep: Option<crate::backup::Command>,
     /// The port to listen on; 0 takes a free one [default: 18789]
     #[arg(long, value_name = "N", env = "CHELA_GATEWAY_PORT")]
     port: Option<u16>,
@@ -33,8 +33,8 @@ pub struct Args {
     /// The PEM private key of --tls-cert
     #[arg(long, value_name = "FILE", requires = "tls_cert")]
     tls_key: Option<PathBuf>,
-    /// Listen beyond loopback without TLS, where a VPN or a proxy encrypts
-    #[arg(long)]
+    /// Listen, or reach NATS, beyond loopback without TLS, where a VPN or a proxy encrypts
+    #[arg(long, global = true)]
     allow_plaintext: bool,
     /// The address that setup codes give to new devices
     #[arg(long, value_name = "URL")]
@@ -60,11 +60,18 @@ pub struct Args {
     /// The shared token. Other users can see it here: prefer --token-file or OPENCLAW_GATEWAY_TOKEN
     #[arg(long)]
     token: Option<Secret>,
+    #[command(flatten)]
+    nats: crate::nats::Args,
 }
 
 impl Args {
+    /// Whether it is a backup or a restore, and starts no gateway.
+    pub fn is_upkeep(&self) -> bool {
+        self.upkeep.is_some()
+    }
+
     fn into_config(self, home: &Home) -> anyhow::Result<Config> {
-        let mut settings = Settings::load(home)?;
+        let mut settings = self.nats.over(Settings::load(home)?);
         settings.port = self.port.or(settings.port);
         settings.bind = self.bind.unwrap_or(settings.bind);
         settings.tls |= self.tls;
@@ -120,7 +127,12 @@ fn read_token(path: &Path) -> anyhow::Result<Secret> {
     }
 }
 
-pub fn run(args: Args, home: &Home) -> anyhow::Result<ExitCode> {
+pub fn run(mut args: Args, home: &Home) -> anyhow::Result<ExitCode> {
+    if let Some(command) = args.upkeep.take() {
+        let mut settings = args.nats.over(Settings::load(home)?);
+        settings.allow_plaintext |= args.allow_plaintext;
+        return crate::backup::run(command, home, &settings);
+    }
     let config = args.into_config(home)?;
     if let Err(error) = chela_server::raise_descriptor_limit() {
         tracing::warn!("cannot raise the limit on open files: {error}");
@@ -129,8 +141,11 @@ pub fn run(args: Args, home: &Home) -> anyhow::Result<ExitCode> {
         tracing::warn!("--auth none: every user of this machine has full control of the nodes");
     }
     crate::runtime::block_on(async {
-        let stop = signals::stop_requested()?;
-        let server = Server::bind(home, config)?.reporting_status();
+        let mut stop = Box::pin(signals::stop_requested()?);
+        let server = tokio::select! {
+            server = Server::start(home, config) => server?.reporting_status(),
+            _ = &mut stop => return Ok(ExitCode::SUCCESS),
+        };
         if let Some(fingerprint) = server.local_address().tls_fingerprint {
             tracing::info!("TLS fingerprint (SHA-256): {fingerprint}");
         }
@@ -173,6 +188,11 @@ pub async fn start_embedded(
     settings.port = port.or(settings.port).or(Some(0));
     (settings.bind, settings.public_url) = (Bind::LOOPBACK, None);
     (settings.tls, settings.tls_cert, settings.tls_key) = (false, None, None);
+    if !settings.nats.is_empty() {
+        bail!(
+            "config.toml makes this home's gateway one of a cluster; run `chela gateway`, or use another --home"
+        );
+    }
     let media = ["camera.snap", "camera.clip", "screen.record", "computer.act"];
     settings.allow_commands.extend(media.map(String::from));
 

@@ -10,6 +10,7 @@ mod device;
 mod gateway;
 mod home;
 mod logging;
+mod nats;
 mod operator;
 mod policy;
 mod runtime;
@@ -45,8 +46,8 @@ fn run(Cli { home, command }: Cli) -> anyhow::Result<ExitCode> {
         Command::Device(command) => device::run(command, &home),
         Command::Policy(args) => policy::run(args, &home),
         Command::Service(command) => service::run(command, &home),
-        Command::Gateway(gateway::Args { upkeep: Some(command), .. }) => {
-            backup::run(command, &home.resolve_for_operator()?)
+        Command::Gateway(args) if args.is_upkeep() => {
+            gateway::run(args, &home.resolve_for_operator()?)
         }
         Command::Gateway(args) => gateway::run(args, &home.resolve_to_run(home::Role::Gateway)?),
         Command::Operator(command) => operator::run(command, &home.resolve_for_operator()?),

@@ -7,19 +7,27 @@ use tokio::sync::oneshot;
 
 use crate::limits;
 use crate::net::Link;
+use crate::peers::Pipe;
 use crate::shares::{Lease, Party, Pool};
+
+/// How a client has joined.
+pub enum Side {
+    Socket(Link),
+    /// At another gateway of the cluster.
+    Far(Pipe),
+}
 
 pub struct Channels {
     places: Pool,
     opened: u64,
-    doors: HashMap<[u8; 32], oneshot::Sender<Link>>,
+    doors: HashMap<[u8; 32], oneshot::Sender<Side>>,
     /// By the numbers of a session and of a channel. Dropping one closes that channel.
     ties: BTreeMap<(u64, u64), oneshot::Sender<()>>,
 }
 
 /// One side of a channel.
 pub struct End {
-    pub arrival: oneshot::Receiver<Link>,
+    pub arrival: oneshot::Receiver<Side>,
     /// Fails once the session of this side has ended.
     pub tie: oneshot::Receiver<()>,
     ticket: [u8; 32],
@@ -49,7 +57,7 @@ impl Channels {
     }
 
     /// Uses up `ticket`.
-    pub fn door_for(&mut self, ticket: &Secret) -> Option<oneshot::Sender<Link>> {
+    pub fn door_for(&mut self, ticket: &Secret) -> Option<oneshot::Sender<Side>> {
         self.doors.remove(&ticket.digest())
     }
 

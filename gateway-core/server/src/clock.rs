@@ -77,6 +77,19 @@ impl Clock {
         Self(Mutex::new((mark, Instant::now())))
     }
 
+    /// For a cluster, whose log tells the time.
+    pub fn from_zero() -> Self {
+        let mark = Mark { steady_ms: 0, wall_ms: chela_host::clock::now_ms(), boot: Boot::read() };
+        Self(Mutex::new((mark, Instant::now())))
+    }
+
+    /// Goes forward to `steady_ms`, unless it is past that. So all gateways keep the fastest one's time.
+    pub fn advance_to(&self, steady_ms: u64) {
+        let behind_ms = steady_ms.saturating_sub(self.now().steady_ms);
+        let (mark, _) = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        mark.steady_ms = mark.steady_ms.saturating_add(behind_ms);
+    }
+
     pub fn now(&self) -> Now {
         self.read(|mark, passed_ms| Now {
             wall_ms: mark.wall_ms.saturating_add(passed_ms),

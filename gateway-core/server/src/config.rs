@@ -45,6 +45,15 @@ pub struct Settings {
     pub deny_commands: Vec<String>,
     pub allow_origins: Vec<String>,
     pub console: bool,
+    /// The servers of a cluster's NATS. With none, the gateway stands alone.
+    #[serde(deserialize_with = "one_or_more")]
+    pub nats: Vec<String>,
+    pub nats_credentials: Option<PathBuf>,
+    pub nats_ca: Option<PathBuf>,
+    pub nats_cert: Option<PathBuf>,
+    pub nats_key: Option<PathBuf>,
+    pub nats_name: Option<String>,
+    pub nats_replicas: Option<usize>,
     pub(crate) on_pending: Option<Program>,
     pub skill_bins: Vec<String>,
     pub tick_interval_ms: u64,
@@ -59,6 +68,20 @@ pub struct Settings {
     pub max_connections: usize,
     pub max_unauthenticated: usize,
     pub max_pending_requests: usize,
+}
+
+/// A list, or one text as the flag takes it.
+fn one_or_more<'de, D: serde::Deserializer<'de>>(input: D) -> Result<Vec<String>, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(untagged, expecting = "expected a URL, or a list of URLs")]
+    enum Written {
+        One(String),
+        More(Vec<String>),
+    }
+    Ok(match Written::deserialize(input)? {
+        Written::One(text) => text.split(',').map(str::to_owned).collect(),
+        Written::More(urls) => urls,
+    })
 }
 
 impl Default for Settings {
@@ -80,6 +103,13 @@ impl Default for Settings {
             deny_commands: Vec::new(),
             allow_origins: Vec::new(),
             console: true,
+            nats: Vec::new(),
+            nats_credentials: None,
+            nats_ca: None,
+            nats_cert: None,
+            nats_key: None,
+            nats_name: None,
+            nats_replicas: None,
             on_pending: None,
             skill_bins: Vec::new(),
             tick_interval_ms: 30_000,
@@ -112,7 +142,13 @@ impl Settings {
         };
         let mut table = file.read(parse)?.gateway;
         let paths = [&mut table.tls_cert, &mut table.tls_key, &mut table.token_file];
-        for path in paths.into_iter().chain([&mut table.metrics_token_file]).flatten() {
+        let nats = [
+            &mut table.nats_credentials,
+            &mut table.nats_ca,
+            &mut table.nats_cert,
+            &mut table.nats_key,
+        ];
+        for path in paths.into_iter().chain(nats).chain([&mut table.metrics_token_file]).flatten() {
             *path = home.config_dir().join(&path);
         }
         if let Some(program) = &mut table.on_pending {

@@ -25,6 +25,8 @@ pub enum StartError {
     Tls(String),
     #[error("cannot use {}: {problem}", path.display())]
     Store { path: PathBuf, problem: String },
+    #[error("cannot use the cluster: {0}")]
+    Cluster(String),
     #[error("the system has no random numbers: {0}")]
     Random(io::Error),
 }

@@ -3,15 +3,23 @@
 use std::time::Instant;
 
 use chela_protocol::commands::system::ApprovalDecision;
-use chela_protocol::error::{ErrorShape, NodeError, NodeErrorCode};
+use chela_protocol::error::{NodeError, NodeErrorCode};
 use chela_protocol::events::{ApprovalResolution, ExecApprovalResolved};
 
 use crate::approvals::{Approval, Claim};
 use crate::pairing::Change;
 use crate::state::State;
-use crate::store::Edit;
+use crate::step::Step;
 
 impl State {
+    /// For an ending that each gateway of a cluster comes to by itself.
+    pub fn end_approval(&mut self, approval: Approval, resolved_by: Option<&str>) {
+        if let Some(asker) = self.approvals.asker(&approval.id) {
+            self.record_answer(&approval, asker);
+        }
+        self.announce_ending(approval, resolved_by);
+    }
+
     /// Takes an approval that the store has as ended, and tells the operators.
     pub fn announce_ending(&mut self, approval: Approval, resolved_by: Option<&str>) {
         let now = self.store.now();
@@ -23,35 +31,36 @@ impl State {
             request: Some(approval.subject.clone()),
         };
         if let Some(asker) = self.approvals.asker(&approval.id) {
-            self.record_answer(&approval, asker);
             let about = self.labels_behind(&approval);
             self.sessions.tell_about::<ExecApprovalResolved>(about, asker, &resolution);
         }
         self.approvals.update(approval, now);
     }
 
-    /// The store logs a failure to save the change.
-    fn amend(&mut self, claim: &Claim, change: impl FnOnce(&mut Approval)) {
-        let Some(mut approval) = self.approvals.held_by(claim).cloned() else { return };
-        change(&mut approval);
-        let _ = self.store.write([Edit::put(&approval)]);
-        self.approvals.update(approval, self.store.now());
+    fn amend(&mut self, claim: &Claim, change: impl Fn(&mut Approval, &Claim) + Send + 'static) {
+        let claim = claim.clone();
+        self.settle(move |state| {
+            let mut held = state.approvals.held_by(&claim).cloned();
+            held.iter_mut().for_each(|approval| change(approval, &claim));
+            Vec::from_iter(held.map(|approval| Step::Amended(approval.into())))
+        });
     }
 
     /// The run has had an outcome. A repeat of it is given `failure`, if that is what it was.
     pub fn spend(&mut self, claim: &Claim, failure: Option<&NodeError>) {
-        self.amend(claim, |approval| approval.spend(failure));
+        let failure = failure.cloned();
+        self.amend(claim, move |approval, _| approval.spend(failure.as_ref()));
     }
 
     /// The run did not start, so its claim earns the approval no time.
     pub fn release(&mut self, claim: &Claim) {
-        self.amend(claim, |approval| approval.release(claim));
+        self.amend(claim, Approval::release);
     }
 
     /// The run may have started, and its caller will want to ask again.
     pub fn keep_for_retry(&mut self, claim: &Claim) {
         let now_ms = self.store.now().steady_ms;
-        self.amend(claim, |approval| approval.keep_for_retry(now_ms));
+        self.amend(claim, move |approval, _| approval.keep_for_retry(now_ms));
     }
 
     /// Whether there was anything to cancel.
@@ -70,26 +79,26 @@ impl State {
         }
     }
 
-    /// Commits `changes`, which take the operator role from a device. All that it started or granted
-    /// and that is still open ends in the same write.
-    pub fn dismiss(&mut self, device_id: &str, mut changes: Vec<Change>) -> Result<(), ErrorShape> {
+    /// The steps for `changes`, which take the operator role from a device. All that it started or
+    /// granted and that is still open ends with them.
+    pub fn dismissal(&self, device_id: &str, mut changes: Vec<Change>) -> Vec<Step> {
         let now = self.store.now();
         self.registry.withdraw_offers(device_id, &mut changes, now.wall_ms);
-        let denied = |it: &Approval| it.ended(Some(ApprovalDecision::Deny), None, now.steady_ms);
-        let approvals: Vec<_> = self.approvals.depending_on(device_id).map(denied).collect();
-        self.store
-            .write(changes.iter().map(Change::edit).chain(approvals.iter().map(Edit::put)))?;
-        self.apply(changes);
-        for approval in approvals {
-            self.announce_ending(approval, Some("revocation"));
-        }
+        let denied = self.approvals.depending_on(device_id).map(|it| Step::Answered {
+            approval: it.ended(Some(ApprovalDecision::Deny), None, now.steady_ms).into(),
+            by: "revocation".into(),
+        });
+        let changes = changes.into_iter().map(Step::from);
+        changes.chain(denied).chain([Step::Dismissed(device_id.into())]).collect()
+    }
+
+    pub fn cancel_all_of(&mut self, device_id: &str) {
         let why = cancelled("node invoke cancelled: the operator behind it was revoked");
         for claim in
             self.invokes.abort_all_of(device_id, None, &why, &self.sessions, Instant::now())
         {
             self.spend(&claim, Some(&why));
         }
-        Ok(())
     }
 }
 

@@ -9,7 +9,7 @@ use chela_protocol::events::HealthChanged;
 use crate::approvals::Approval;
 use crate::handlers;
 use crate::state::{Gateway, State};
-use crate::store::Edit;
+use crate::step::Step;
 
 /// A presence event holds every row. Spacing the events by the number of rows keeps their cost
 /// for each second the same, however many nodes there are and however they come and go.
@@ -42,7 +42,7 @@ impl Schedule {
         state.expire_invokes(now);
         for approval in state.approvals.unanswered(now_ms) {
             // The stored request has the expiry, so a restart comes to the same end.
-            state.announce_ending(approval, None);
+            state.end_approval(approval, None);
         }
         if now >= self.sweep {
             sweep(gateway, state, now_ms);
@@ -78,16 +78,27 @@ impl Schedule {
     }
 }
 
-/// The store logs its failures, and the next sweep tries again.
 fn sweep(gateway: &Gateway, state: &mut State, now_ms: u64) {
     state.lockout.expire(now_ms);
-    let _ = state.expire_pairings(gateway.config.settings.pairing_expiry_ms);
-    let running = state.invokes.approvals();
-    let stale = state.approvals.stale(now_ms, |id| running.contains(id));
-    let edits = stale.iter().map(|id| Edit::delete::<Approval>(id));
-    // Even without edits, a write stores the time, which a start after a reboot goes on from.
-    let is_timing = !state.approvals.is_empty() || state.registry.has_deadlines();
-    if is_timing && gateway.store.write(edits).is_ok() {
-        stale.iter().for_each(|id| state.approvals.remove(id));
+    let lifetime_ms = gateway.config.settings.pairing_expiry_ms;
+    let can_write = gateway.peers.as_ref().is_none_or(|peers| peers.standing.is_in_touch());
+    if can_write && !expired(state, lifetime_ms).is_empty() {
+        state.settle(move |state| expired(state, lifetime_ms));
     }
+    if !state.approvals.is_empty() || state.registry.has_deadlines() {
+        // A write stores the time, which a start after a reboot goes on from. The store logs a failure.
+        let _ = gateway.store.write([]);
+    }
+}
+
+fn expired(state: &State, lifetime_ms: u64) -> Vec<Step> {
+    let running = state.invokes.approvals();
+    // Only a node's own gateway knows what runs on it.
+    let may_run = |approval: &Approval| {
+        let node = approval.subject.node_id.as_deref().and_then(|id| state.sessions.node(id));
+        running.contains(&*approval.id) || node.is_some_and(|it| it.host().is_some())
+    };
+    let stale = state.approvals.stale(state.store.now().steady_ms, may_run);
+    let pairings = state.expired_pairings(lifetime_ms).into_iter().map(Step::from);
+    pairings.chain(stale.into_iter().map(Step::Forgotten)).collect()
 }

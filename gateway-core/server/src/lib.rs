@@ -2,14 +2,18 @@
 //!
 //! `admission`, `pairing`, `approvals` and `invokes` decide, and are handed the time. `state` holds
 //! them under one lock, which is never held across a wait. `net` moves the bytes, and `dispatch`
-//! takes each request to its function in `handlers`.
+//! takes each request to its function in `handlers`. `commit` stores what they decide, in SQLite or in
+//! the log of a `cluster`, whose gateways reach each other through `peers`.
 
 mod admission;
+mod apply;
 mod approvals;
 pub mod backup;
 mod channels;
 mod clock;
+mod cluster;
 mod command_list;
+mod commit;
 mod config;
 mod dispatch;
 mod error;
@@ -27,14 +31,17 @@ mod on_pending;
 mod origin;
 mod outbox;
 mod pairing;
+mod peers;
 mod published;
 mod reach;
 mod readiness;
+mod roster;
 mod server;
 mod sessions;
 mod shares;
 mod sightings;
 mod state;
+mod step;
 mod store;
 mod trend;
 

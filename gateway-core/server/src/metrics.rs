@@ -112,8 +112,20 @@ impl Report {
 
     fn add_state(&mut self, gateway: &Gateway) {
         let (now_ms, state) = (gateway.store.now().steady_ms, gateway.state());
-        let (registry, nodes) = (&state.registry, state.sessions.node_count());
-        let connected = [("node", nodes), ("operator", state.sessions.count() - nodes)];
+        let own =
+            |role| state.sessions.all().filter(|it| it.role == role && it.host().is_none()).count();
+        let (registry, connected) =
+            (&state.registry, [Role::Node, Role::Operator].map(|it| (it.as_str(), own(it))));
+        if let Some(peers) = &gateway.peers {
+            let (members, is_in_touch) =
+                (state.roster.members.len() + 1, peers.standing.is_in_touch());
+            self.gauge("cluster_gateways", "Gateways in the cluster, with this one", members);
+            self.gauge(
+                "cluster_in_touch",
+                "1 while NATS confirms this gateway's writes",
+                is_in_touch,
+            );
+        }
         self.gauges("connections", "Connections that have logged in", "role", &connected);
         let paired = [Role::Node, Role::Operator].map(|role| {
             (role.as_str(), registry.devices().filter(|it| it.grant(role).is_some()).count())

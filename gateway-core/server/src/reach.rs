@@ -16,6 +16,7 @@ use crate::grants::cancelled;
 use crate::pairing::{self, Change, Device};
 use crate::sessions::Session;
 use crate::state::State;
+use crate::step::Step;
 use crate::store::Edit;
 
 /// The methods whose handlers keep to the caller's limit. List one only once it does.
@@ -104,39 +105,34 @@ impl State {
         }
     }
 
-    /// Commits what a client's `connect` changes. A login that is replaced ends as a revoked one does.
-    pub fn commit_admission(
-        &mut self,
+    /// The steps for what a client's `connect` changes. A login that is replaced ends as a revoked one does.
+    pub fn admission(
+        &self,
         (device_id, role): (Option<&str>, Role),
         changes: Vec<Change>,
-    ) -> Result<(), ErrorShape> {
+    ) -> Vec<Step> {
         let took_a_code = changes.iter().any(|it| matches!(it, Change::InvitationEnded(_)));
         let was_in =
             |id: &&str| self.registry.device(id).is_some_and(|it| it.grant(role).is_some());
         let Some(id) = device_id.filter(|_| role == Role::Operator && took_a_code).filter(was_in)
         else {
-            return self.commit(changes);
+            return Step::all(changes);
         };
-        self.dismiss(id, changes)?;
-        self.expel(id, Some(role), "logged in anew");
-        Ok(())
+        let mut steps = self.dismissal(id, changes);
+        steps.push(Step::expel(id, Some(role), "logged in anew"));
+        steps
     }
 
-    /// Each limited operator that `changes` take a node from, with that node.
-    pub fn losses(&self, changes: &[Change]) -> Vec<(String, String)> {
-        let mut losses = Vec::new();
-        for change in changes {
-            let Change::Device(device) = change else { continue };
-            let before = self.registry.labels_of(Some(&device.id));
-            if has_all(&device.labels, before) {
-                continue;
-            }
-            let limits = self.registry.limits();
-            let losers =
-                limits.filter(|(_, it)| has_all(before, it) && !has_all(&device.labels, it));
-            losses.extend(losers.map(|(operator, _)| (operator.to_owned(), device.id.clone())));
+    /// Each limited operator that `change` takes a node from, with that node.
+    pub fn losses(&self, change: &Change) -> Vec<(String, String)> {
+        let Change::Device(device) = change else { return Vec::new() };
+        let before = self.registry.labels_of(Some(&device.id));
+        if has_all(&device.labels, before) {
+            return Vec::new();
         }
-        losses
+        let limits = self.registry.limits();
+        let losers = limits.filter(|(_, it)| has_all(before, it) && !has_all(&device.labels, it));
+        losers.map(|(operator, _)| (operator.to_owned(), device.id.clone())).collect()
     }
 
     /// Ends what an operator has open on a node that has left its limit.
@@ -151,7 +147,7 @@ impl State {
             let _ = self.store.write(denied.iter().map(Edit::put));
         }
         for approval in denied {
-            self.announce_ending(approval, Some("relabelling"));
+            self.end_approval(approval, Some("relabelling"));
         }
         let why = cancelled("node invoke cancelled: the node has left the operator's labels");
         let (sessions, now) = (&self.sessions, Instant::now());
@@ -159,9 +155,6 @@ impl State {
             self.spend(&claim, Some(&why));
         }
         // Its links may have joined what others started there. It dials again for the rest.
-        let is_linked = self.sessions.of_device(operator_id).any(|it| it.role == Role::Operator);
-        if is_linked {
-            self.expel(operator_id, Some(Role::Operator), "a node has left this login's labels");
-        }
+        self.expel(operator_id, Some(Role::Operator), "a node has left this login's labels");
     }
 }

@@ -15,6 +15,7 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::task::JoinSet;
 use tokio_rustls::TlsAcceptor;
 
+use crate::cluster::{HomeNote, Joining, Membership, NatsSettings};
 use crate::net::{self, Listening, Lobby, Tls};
 use crate::state::Gateway;
 use crate::store::Store;
@@ -29,6 +30,7 @@ pub struct Server {
     gateway: Arc<Gateway>,
     listeners: Vec<TcpListener>,
     tls: Option<TlsAcceptor>,
+    membership: Option<Membership>,
     reports_status: bool,
     _only_one: FileLock,
 }
@@ -37,30 +39,43 @@ impl Server {
     /// Opens the store, listens, and tells the other commands of `home` where. Needs a runtime.
     pub fn bind(home: &Home, config: Config) -> Result<Self, StartError> {
         config.check().map_err(StartError::Refused)?;
-        let folder = home.gateway_dir();
-        // Clients hold the lock for a moment, to see whether a gateway runs.
-        let only_one = match FileLock::take(&local_gateway::lock_file(home), Duration::from_secs(1))
-        {
-            Err(error) if error.cause.kind() == io::ErrorKind::WouldBlock => {
-                return Err(StartError::AlreadyRunning(home.state_dir().into()));
-            }
-            taken => taken?,
-        };
-        let store = Store::open(&folder.join("gateway.sqlite"))?;
-        let tls = Tls::load(&config.settings, &folder)?;
-        let (tls, fingerprint) = tls.map(|tls| (tls.acceptor, tls.fingerprint)).unzip();
-
-        let port = config.settings.port.unwrap_or(DEFAULT_PORT);
-        let address = SocketAddr::new(config.settings.bind.0, port);
-        let open = |address| listen(address).map_err(|cause| StartError::Listen { address, cause });
-        let (listener, address) = open(address)?;
-        let (mut listeners, listening) = (vec![listener], Listening { address, fingerprint });
-        // On one outside address alone no client would be local, and none could approve the first.
-        if !address.ip().is_loopback() && !address.ip().is_unspecified() {
-            listeners.push(open(listening.local_address())?.0);
+        if NatsSettings::of(&config.settings).map_err(StartError::Refused)?.is_some() {
+            return Err(StartError::Refused(
+                "a cluster's gateway starts with Server::start".into(),
+            ));
         }
-        let gateway = Arc::new(Gateway::new(config, listening, store)?);
-        let server = Self { gateway, listeners, tls, reports_status: false, _only_one: only_one };
+        let only_one = lock(home)?;
+        if let Some(note) = HomeNote::read(home)? {
+            return Err(note.refuse_single(home.state_dir()));
+        }
+        let store = Store::open(&home.gateway_dir().join("gateway.sqlite"))?;
+        let (sockets, listening) = Sockets::open(home, &config)?;
+        let gateway = Arc::new(Gateway::new(config, listening, store, None)?);
+        Self::new(home, gateway, sockets, None, only_one)
+    }
+
+    /// As [`Self::bind`], and also for the gateway of a cluster. That waits for NATS, however long it
+    /// takes, and reads the cluster's records.
+    pub async fn start(home: &Home, mut config: Config) -> Result<Self, StartError> {
+        let Some(nats) = NatsSettings::of(&config.settings).map_err(StartError::Refused)? else {
+            return Self::bind(home, config);
+        };
+        config.check().map_err(StartError::Refused)?;
+        let only_one = lock(home)?;
+        let joining = Joining::begin(home, &nats, &mut config).await?;
+        let (sockets, listening) = Sockets::open(home, &config)?;
+        let (gateway, membership) = joining.finish(home, config, listening).await?;
+        Self::new(home, gateway, sockets, Some(membership), only_one)
+    }
+
+    fn new(
+        home: &Home,
+        gateway: Arc<Gateway>,
+        Sockets { listeners, tls }: Sockets,
+        membership: Option<Membership>,
+        _only_one: FileLock,
+    ) -> Result<Self, StartError> {
+        let server = Self { gateway, listeners, tls, membership, reports_status: false, _only_one };
         server.local_address().write(home)?;
         Ok(server)
     }
@@ -102,6 +117,9 @@ impl Server {
         let _ = tokio::time::timeout(STOP_PATIENCE, all_closed).await;
         connections.shutdown().await;
         self.gateway.history.close().await;
+        if let Some(membership) = &self.membership {
+            membership.leave().await;
+        }
     }
 
     async fn next_socket(&self) -> io::Result<(TcpStream, SocketAddr)> {
@@ -137,6 +155,39 @@ impl Server {
                 }
             }
         }
+    }
+}
+
+/// Only one gateway runs in a home.
+pub(crate) fn lock(home: &Home) -> Result<FileLock, StartError> {
+    // Clients hold the lock for a moment, to see whether a gateway runs.
+    match FileLock::take(&local_gateway::lock_file(home), Duration::from_secs(1)) {
+        Err(error) if error.cause.kind() == io::ErrorKind::WouldBlock => {
+            Err(StartError::AlreadyRunning(home.state_dir().into()))
+        }
+        taken => Ok(taken?),
+    }
+}
+
+struct Sockets {
+    listeners: Vec<TcpListener>,
+    tls: Option<TlsAcceptor>,
+}
+
+impl Sockets {
+    fn open(home: &Home, config: &Config) -> Result<(Self, Listening), StartError> {
+        let tls = Tls::load(&config.settings, &home.gateway_dir())?;
+        let (tls, fingerprint) = tls.map(|tls| (tls.acceptor, tls.fingerprint)).unzip();
+        let port = config.settings.port.unwrap_or(DEFAULT_PORT);
+        let address = SocketAddr::new(config.settings.bind.0, port);
+        let open = |address| listen(address).map_err(|cause| StartError::Listen { address, cause });
+        let (listener, address) = open(address)?;
+        let (mut listeners, listening) = (vec![listener], Listening { address, fingerprint });
+        // On one outside address alone no client would be local, and none could approve the first.
+        if !address.ip().is_loopback() && !address.ip().is_unspecified() {
+            listeners.push(open(listening.local_address())?.0);
+        }
+        Ok((Self { listeners, tls }, listening))
     }
 }
 

@@ -4,19 +4,46 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use chela_protocol::access::{Access, Role, Scope};
-use chela_protocol::events::{EventKind, HealthChanged, Presence, PresenceList};
+use chela_protocol::events::{
+    EventKind, HealthChanged, InvokeCancel, NodeInvokeCancel, Presence, PresenceList,
+};
 use chela_protocol::frame::StateVersion;
 use chela_protocol::labels::{Labels, has_all};
 use chela_protocol::methods::PresenceEntry;
 
 use crate::outbox::{EncodedEvent, Outbox};
 use crate::pairing::{Login, NO_LABELS, Profile, Registry, Surface};
+use crate::peers::{Errand, GatewayId, Peers};
 use crate::published::Published;
 use crate::shares::{Account, Party, Pool};
+
+/// Where a session has its socket.
+pub enum Place {
+    Here,
+    /// At another gateway of the cluster. Its outbox takes nothing.
+    Elsewhere(Box<Remote>),
+    /// The same, as it stands in for an operator who uses this gateway's nodes. Its outbox leads
+    /// there, and it hears no broadcast.
+    Guest,
+}
+
+pub struct Remote {
+    pub gateway: GatewayId,
+    /// As that gateway counts.
+    pub number: u64,
+    peers: Arc<Peers>,
+}
+
+impl Place {
+    pub fn elsewhere(peers: Arc<Peers>, gateway: GatewayId, number: u64) -> Self {
+        Self::Elsewhere(Remote { gateway, number, peers }.into())
+    }
+}
 
 pub struct Session {
     /// Counts the connections since the start.
     pub number: u64,
+    pub place: Place,
     pub device_id: Option<String>,
     pub role: Role,
     pub scopes: Vec<Scope>,
@@ -37,6 +64,22 @@ pub struct Session {
 impl Session {
     pub fn published(&self) -> MutexGuard<'_, Published> {
         self.published.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The gateway that serves it, if that is another.
+    pub fn host(&self) -> Option<GatewayId> {
+        if let Place::Elsewhere(there) = &self.place { Some(there.gateway) } else { None }
+    }
+
+    /// Tells a node to end an invoke, which it may have been given on an earlier connection.
+    pub fn send_cancel(&self, invoke_id: String, payer: &Party) {
+        let cancel = InvokeCancel { invoke_id, node_id: self.node_id().into() };
+        match &self.place {
+            Place::Elsewhere(there) => {
+                drop(there.peers.open(there.gateway, Errand::Cancel(cancel)))
+            }
+            _ => self.outbox.insist(payer, &EncodedEvent::new::<NodeInvokeCancel>(&cancel)),
+        }
     }
 
     pub fn party(&self) -> &Party {
@@ -67,12 +110,16 @@ pub struct Sessions {
     operators: BTreeMap<u64, Arc<Session>>,
     operators_by_party: BTreeSet<(Party, u64)>,
     nodes: HashMap<String, Arc<Session>>,
+    guests: BTreeMap<u64, Arc<Session>>,
     pub version: StateVersion,
 }
 
 impl Sessions {
     /// A node's earlier connection must have been removed.
     pub fn add(&mut self, session: Arc<Session>) {
+        if let Place::Guest = session.place {
+            return drop(self.guests.insert(session.number, session));
+        }
         self.version.presence += 1;
         match session.role {
             Role::Operator => {
@@ -85,6 +132,9 @@ impl Sessions {
 
     /// Whether the session was still here.
     pub fn remove(&mut self, session: &Session) -> bool {
+        if let Place::Guest = session.place {
+            return self.guests.remove(&session.number).is_some();
+        }
         let was_here = match session.role {
             Role::Operator => {
                 self.operators_by_party.remove(&(session.party().clone(), session.number));
@@ -105,6 +155,10 @@ impl Sessions {
 
     pub fn all(&self) -> impl Iterator<Item = &Arc<Session>> {
         self.nodes.values().chain(self.operators.values())
+    }
+
+    pub fn guests(&self) -> impl Iterator<Item = &Arc<Session>> {
+        self.guests.values()
     }
 
     pub fn of_device(&self, device_id: &str) -> impl Iterator<Item = &Arc<Session>> {
@@ -143,7 +197,7 @@ impl Sessions {
         let nodes = E::ACCESS.permits(Role::Node, &[]).then(|| self.nodes.values());
         let operators = self.operators.values().filter(|it| E::ACCESS.permits(it.role, &it.scopes));
         let operators = operators.filter(move |it| is_about_no_one || has_all(about, it.limit()));
-        operators.chain(nodes.into_iter().flatten())
+        operators.chain(nodes.into_iter().flatten()).filter(|it| it.host().is_none())
     }
 
     pub fn broadcast<E: EventKind>(&self, payload: &E::Payload) {
@@ -183,7 +237,7 @@ impl Sessions {
     /// Sends each operator the rows within its limit. Returns how many lists that took.
     pub fn publish_presence(&self, registry: &Registry) -> usize {
         let mut lists = BTreeMap::new();
-        let operators = self.operators.values();
+        let operators = self.operators.values().filter(|it| it.host().is_none());
         for session in operators.filter(|it| Presence::ACCESS.permits(it.role, &it.scopes)) {
             session.outbox.offer(lists.entry(session.limit()).or_insert_with(|| {
                 let presence = self.presence(registry, session.limit());

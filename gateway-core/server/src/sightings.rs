@@ -100,6 +100,19 @@ impl Sightings {
         self.all.get(&key(device_id, role))
     }
 
+    /// Without their trends.
+    pub fn all(&self) -> impl Iterator<Item = Sighting> {
+        self.all.values().map(|it| Sighting { trend: Trend::default(), ..it.clone() })
+    }
+
+    pub fn restore(&mut self, sighting: Sighting) {
+        self.all.insert(sighting.key.clone(), sighting);
+    }
+
+    pub fn clear(&mut self) {
+        self.all.clear();
+    }
+
     pub fn came(&mut self, device_id: &str, role: Role, now_ms: u64) {
         self.note(device_id, role, now_ms, role == Role::Node);
     }
@@ -129,20 +142,24 @@ impl Sightings {
         }
     }
 
-    /// Returns whether there is something to save now.
+    /// Returns whether that is worth saving.
     pub fn report_stats(&mut self, node_id: &str, stats: HostStats) -> bool {
         let Some(sighting) = self.all.get_mut(node_id) else { return false };
         sighting.stats = Some(stats);
-        !std::mem::replace(&mut sighting.has_reported, true) && self.unsaved.insert(node_id.into())
+        let is_first = !std::mem::replace(&mut sighting.has_reported, true);
+        self.unsaved.extend(is_first.then(|| node_id.into()));
+        is_first
     }
 
-    /// Returns whether there is something to save now.
+    /// Returns whether that is worth saving.
     pub fn report_mode(&mut self, node_id: &str, mode: NodeExecMode) -> bool {
         let Some(sighting) = self.all.get_mut(node_id) else { return false };
         // Any other would be text of any length.
         let mode = Some(mode).filter(|mode| !matches!(mode, NodeExecMode::Other(_)));
         let before = std::mem::replace(&mut sighting.exec_mode, mode);
-        before != sighting.exec_mode && self.unsaved.insert(node_id.into())
+        let is_new = before != sighting.exec_mode;
+        self.unsaved.extend(is_new.then(|| node_id.into()));
+        is_new
     }
 
     pub fn forget(&mut self, device_id: &str) {

@@ -2,10 +2,12 @@
 //!
 //! A write reaches the kernel before it returns, so it outlives the process. Waiting for the disk
 //! is [`Store::sync`], which runs off the event loop and ahead of the acknowledgement.
+//!
+//! A gateway of a cluster has no such file, and its store only keeps the time.
 
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use chela_host::files;
 use chela_protocol::error::ErrorShape;
@@ -62,9 +64,9 @@ impl<'a> Edit<'a> {
 
 pub struct Store {
     path: PathBuf,
-    database: Mutex<Connection>,
+    database: Option<Mutex<Connection>>,
     /// What the stored deadlines are measured in.
-    clock: Clock,
+    pub clock: Clock,
     marked_ms: AtomicU64,
     writes: AtomicU64,
     failures: AtomicU64,
@@ -117,10 +119,21 @@ impl Store {
         };
         prepare().map_err(|error| damaged(path, &error))?;
         let (marked_ms, writes, failures, disk) = Default::default();
-        let (path, database, clock) = (path.into(), Mutex::new(database), Clock::new(None));
+        let (path, database, clock) = (path.into(), Some(Mutex::new(database)), Clock::new(None));
         let mut store = Self { path, database, clock, marked_ms, writes, failures, disk };
         store.clock = Clock::new(store.load()?.pop());
         Ok(store)
+    }
+
+    /// For a gateway of a cluster, whose own files are in `folder`.
+    pub fn without_file(folder: &Path) -> Self {
+        let (marked_ms, writes, failures, disk) = Default::default();
+        let (path, clock) = (folder.join("none"), Clock::from_zero());
+        Self { path, database: None, clock, marked_ms, writes, failures, disk }
+    }
+
+    fn database(&self) -> Option<MutexGuard<'_, Connection>> {
+        Some(self.database.as_ref()?.lock().unwrap_or_else(PoisonError::into_inner))
     }
 
     pub fn beside(&self, name: &str) -> PathBuf {
@@ -132,7 +145,7 @@ impl Store {
     }
 
     pub fn load<R: Record>(&self) -> Result<Vec<R>, StartError> {
-        let database = self.database.lock().unwrap_or_else(PoisonError::into_inner);
+        let Some(database) = self.database() else { return Ok(Vec::new()) };
         let read = || -> Result<Vec<R>, Failure> {
             let mut query = database.prepare("SELECT body FROM records WHERE kind = ?1")?;
             let bodies = query.query_map([R::KIND], |row| row.get::<_, String>(0))?;
@@ -143,7 +156,7 @@ impl Store {
 
     /// Makes all of the edits, or none. The time is stored with them.
     pub fn write<'a>(&self, edits: impl IntoIterator<Item = Edit<'a>>) -> Result<(), ErrorShape> {
-        let mut database = self.database.lock().unwrap_or_else(PoisonError::into_inner);
+        let Some(mut database) = self.database() else { return Ok(()) };
         let now_ms = self.now().steady_ms;
         let is_due = now_ms.abs_diff(self.marked_ms.load(Ordering::Relaxed)) >= MARK_MS;
         let mark = is_due.then(|| self.clock.mark()).map(|mark| Edit {
@@ -207,10 +220,9 @@ impl Store {
     }
 
     fn flush(&self, has_failed: bool) -> Result<(), Failure> {
-        if has_failed {
+        if let Some(database) = has_failed.then(|| self.database()).flatten() {
             // The kernel reports a lost write once, and then syncs as if it had been made. SQLite
             // would drop all that follows the hole, so the log is copied out and begun again.
-            let database = self.database.lock().unwrap_or_else(PoisonError::into_inner);
             if database.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.get(0))? {
                 return Err("another program has the database open".into());
             }

@@ -44,8 +44,8 @@ impl DryRun {
         let Self { config, commands, registry, lockout, attempts } = self;
         let token = Secret::new(format!("device-token-{attempts}"));
         let fresh = Fresh { id: format!("request-{attempts}"), token };
-        let (changes, verdict) =
-            Door { config, commands, registry, lockout }.admit(&greeting, fresh, Now::at(now_ms));
+        let (changes, verdict) = Door { config, commands, registry, lockout, guess: &mut None }
+            .admit(&greeting, fresh, Now::at(now_ms));
         changes.into_iter().for_each(|change| registry.apply(change));
         verdict
     }

@@ -24,6 +24,8 @@ pub struct Door<'a> {
     pub commands: &'a CommandList,
     pub registry: &'a Registry,
     pub lockout: &'a mut Lockout,
+    /// Keeps the verdict on the shared secret, so that a client who is judged again counts once.
+    pub guess: &'a mut Option<Result<(), ErrorShape>>,
 }
 
 impl Door<'_> {
@@ -111,6 +113,11 @@ impl Door<'_> {
     }
 
     fn check_shared_secret(&mut self, greeting: &Greeting, now_ms: u64) -> Result<(), ErrorShape> {
+        let verdict = self.guess.take().unwrap_or_else(|| self.judge_guess(greeting, now_ms));
+        self.guess.insert(verdict).clone()
+    }
+
+    fn judge_guess(&mut self, greeting: &Greeting, now_ms: u64) -> Result<(), ErrorShape> {
         // So a page can guess at nothing, lock nobody out, and gains nothing from `--auth none`.
         if greeting.peer.is_page {
             return Err(needs_a_link(greeting.params.auth.as_ref()));

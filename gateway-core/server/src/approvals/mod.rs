@@ -42,14 +42,13 @@ impl Approvals {
         let (count, bytes) = (Pool::new(limits::APPROVALS), Pool::new(limits::APPROVAL_BYTES));
         let mut approvals = Self { entries, added, count, bytes, expiries, waiters, awaited };
         for approval in stored {
-            let asker =
-                approval.requested_by.as_deref().map_or(Party::Connection(0), Party::device);
+            let asker = approval.stored_asker();
             approvals.add(approval, asker);
         }
         approvals
     }
 
-    fn all(&self) -> impl Iterator<Item = &Approval> {
+    pub fn all(&self) -> impl Iterator<Item = &Approval> {
         self.entries.values().map(|entry| &entry.approval)
     }
 
@@ -135,7 +134,9 @@ impl Approvals {
 
     /// For a record that has ended.
     pub fn remove(&mut self, id: &str) {
-        self.entries.remove(id);
+        if let Some(Entry { approval, .. }) = self.entries.remove(id) {
+            self.expiries.remove(&(approval.expires_at_ms, approval.id));
+        }
     }
 
     pub fn wait(&mut self, id: &str, connection: u64, waiter: Responder) {
@@ -164,9 +165,9 @@ impl Approvals {
     }
 
     /// The ids of the records that are of no more use.
-    pub fn stale(&self, now_ms: u64, is_running: impl Fn(&str) -> bool) -> Vec<String> {
+    pub fn stale(&self, now_ms: u64, is_running: impl Fn(&Approval) -> bool) -> Vec<String> {
         let is_stale = |it: &&Approval| {
-            it.ending.is_some_and(|ending| now_ms >= ending.kept_until_ms) && !is_running(&it.id)
+            it.ending.is_some_and(|ending| now_ms >= ending.kept_until_ms) && !is_running(it)
         };
         self.all().filter(is_stale).map(|it| it.id.clone()).collect()
     }

@@ -15,6 +15,7 @@ use super::raw_command::describes;
 use crate::clock::Now;
 use crate::json::{self, Extent};
 use crate::limits;
+use crate::shares::Party;
 use crate::store::Record;
 
 const MINUTE_MS: u64 = 60 * 1000;
@@ -145,6 +146,11 @@ impl Approval {
     /// Operators without a key count as one, since each could take any scope.
     pub fn was_asked_by(&self, device_id: Option<&str>) -> bool {
         self.requested_by.as_deref() == device_id
+    }
+
+    /// Who pays for it, once the connection that asked is no longer known.
+    pub fn stored_asker(&self) -> Party {
+        self.requested_by.as_deref().map_or(Party::Connection(0), Party::device)
     }
 
     pub fn asker(&self) -> Actor {

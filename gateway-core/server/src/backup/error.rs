@@ -13,6 +13,8 @@ pub enum BackupError {
     File(#[from] FileError),
     #[error(transparent)]
     Settings(#[from] SettingsError),
+    #[error(transparent)]
+    Cluster(#[from] crate::StartError),
     #[error("no gateway has run in {}; name the gateway's home with --home", .0.display())]
     NoGateway(PathBuf),
     #[error("cannot copy {}: {problem}; check the disk and its free space", path.display())]

@@ -24,7 +24,7 @@ pub fn is_member(name: &str) -> bool {
 /// What a gateway makes again by itself.
 pub fn is_transient(name: &str) -> bool {
     let endings = [".lock", "-wal", "-shm", "-journal"];
-    ["lock", "address.json"].contains(&name)
+    ["lock", "address.json", "cluster"].contains(&name)
         || name.starts_with('.')
         || endings.iter().any(|ending| name.ends_with(ending))
 }

@@ -13,5 +13,5 @@ mod take;
 
 pub use archive::is_backup;
 pub use error::BackupError;
-pub use restore::{Restored, restore};
-pub use take::{Taken, take};
+pub use restore::{Restored, restore, restore_with};
+pub use take::{Taken, take, take_with};

@@ -13,13 +13,14 @@ use chela_protocol::access::Role;
 
 use super::error::BackupError;
 use super::{archive, database, member, settings};
-use crate::StartError;
 use crate::approvals::Approval;
+use crate::cluster::{self, NatsSettings};
 use crate::history;
 use crate::net::Tls;
 use crate::pairing::Registry;
 use crate::sightings::Sightings;
 use crate::store::{self, Store};
+use crate::{Settings, StartError, server};
 
 #[derive(Debug)]
 #[non_exhaustive]
@@ -33,12 +34,26 @@ pub struct Restored {
     pub settings: Option<String>,
     /// False if the home had a config.toml with other settings, which was left as it was.
     pub has_those_settings: bool,
+    /// The name of the cluster that it went into.
+    pub cluster: Option<String>,
 }
 
 /// Makes `input` the gateway of `home`. After an error the home is as it was.
 pub fn restore(home: &Home, input: impl Read) -> Result<Restored, BackupError> {
-    let place = home.gateway_dir();
-    check_vacant(&place)?;
+    restore_with(home, &Settings::default(), input)
+}
+
+/// The same, or if `target` names a NATS, founds a cluster there. `home` then gets only the token, the
+/// certificate and the settings, and may be the one that the backup was taken in.
+pub fn restore_with(
+    home: &Home,
+    target: &Settings,
+    input: impl Read,
+) -> Result<Restored, BackupError> {
+    let nats = NatsSettings::of(target).map_err(StartError::Refused)?;
+    if nats.is_none() {
+        check_vacant(&home.gateway_dir())?;
+    }
     let nearest = home.state_dir().ancestors().find(|it| it.is_dir()).unwrap_or(home.state_dir());
     let draft = tempfile::Builder::new().prefix(".chela-restore-").tempdir_in(nearest);
     let draft = draft.map_err(FileError::on("write in", nearest))?;
@@ -58,11 +73,15 @@ pub fn restore(home: &Home, input: impl Read) -> Result<Restored, BackupError> {
     if let Some(text) = new_config {
         files::write_private(&config, text.as_bytes())?;
     }
-    if let Err(error) = move_in(folder, home) {
+    let placed = match &nats {
+        Some(nats) => found_cluster(folder, home, nats, target),
+        None => move_in(folder, home),
+    };
+    if let Err(error) = placed {
         new_config.inspect(|_| drop(fs::remove_file(&config)));
         return Err(error);
     }
-    let _in_its_place = draft.keep();
+    let _in_its_place = nats.is_none().then(|| draft.keep());
     sync(home.state_dir())?;
     Ok(Restored {
         created_at_ms: manifest.created_at_ms,
@@ -71,7 +90,19 @@ pub fn restore(home: &Home, input: impl Read) -> Result<Restored, BackupError> {
         tls_fingerprint,
         has_those_settings: settings::of(home).is_ok_and(|now| now == saved),
         settings: saved,
+        cluster: nats.map(|it| it.name),
     })
+}
+
+fn found_cluster(
+    folder: &Path,
+    home: &Home,
+    nats: &NatsSettings,
+    target: &Settings,
+) -> Result<(), BackupError> {
+    // A single gateway that ran on would grant and revoke what the cluster never hears of.
+    let _stopped = server::lock(home)?;
+    Ok(cluster::import(home, nats, target, folder)?)
 }
 
 fn check_vacant(place: &Path) -> Result<(), BackupError> {

@@ -13,7 +13,9 @@ use chela_host::local_gateway::GatewayAddress;
 use super::database::{Problem, Snapshot};
 use super::error::BackupError;
 use super::{archive, member, settings};
+use crate::cluster::{self, HomeNote, NatsSettings};
 use crate::net::Tls;
+use crate::{Settings, StartError};
 
 /// In the gateway's folder, which is private. The next backup clears what a crash has left.
 const WORKBENCH: &str = ".backup";
@@ -31,20 +33,39 @@ pub struct Taken {
 
 /// Writes a backup of the gateway of `home` to `output`.
 pub fn take(home: &Home, output: impl Write) -> Result<Taken, BackupError> {
+    take_with(home, &Settings::load(home).unwrap_or_default(), output)
+}
+
+/// The same, and of a cluster if `settings` name one, or if the gateway of `home` is of one.
+pub fn take_with(
+    home: &Home,
+    settings: &Settings,
+    output: impl Write,
+) -> Result<Taken, BackupError> {
+    let nats = match NatsSettings::of(settings).map_err(StartError::Refused)? {
+        None => HomeNote::read(home)?.map(|note| note.nats),
+        named => named,
+    };
     let folder = home.gateway_dir();
     let database = folder.join(member::DATABASE);
-    if !database.try_exists().map_err(FileError::on("read", &database))? {
+    if nats.is_none() && !database.try_exists().map_err(FileError::on("read", &database))? {
         return Err(BackupError::NoGateway(home.state_dir().into()));
     }
     let _turn = FileLock::take(&folder.join("backup.lock"), TURN_PATIENCE)?;
     let bench = Workbench::new(folder.join(WORKBENCH))?;
 
-    let (mut names, strangers) = sort_out(&folder)?;
-    let mut left_out = Vec::from_iter(strangers.iter().map(|path| path.display().to_string()));
-    let created_at_ms = now_ms();
-    copy_databases(&folder, &names, &bench.0)?;
+    let (created_at_ms, mut left_out) = (now_ms(), Vec::new());
+    let exported = Workbench::new(bench.0.join("cluster"))?;
+    if let Some(nats) = &nats {
+        let lacking = cluster::export(home, nats, settings, &exported.0)?;
+        left_out.extend(lacking.iter().map(|name| format!("{name}, which no running gateway has")));
+    }
+    let source = if nats.is_some() { &exported.0 } else { &folder };
+    let (mut names, strangers) = sort_out(source)?;
+    left_out.extend(strangers.iter().map(|path| path.display().to_string()));
+    copy_databases(source, &names, &bench.0)?;
     for name in [member::TOKEN, member::CERTIFICATE] {
-        if let Some(content) = files::read_bounded(&folder.join(name), MAX_SECRET_BYTES)? {
+        if let Some(content) = files::read_bounded(&source.join(name), MAX_SECRET_BYTES)? {
             files::write_private(&bench.0.join(name), &content)?;
             names.push(name.into());
         }

@@ -2,60 +2,54 @@
 
 use chela_protocol::commands::system::RunPlan;
 use chela_protocol::error::ErrorShape;
-use chela_protocol::events::ExecApprovalRequested;
 use chela_protocol::methods::{
     ApprovalDetails, ApprovalIdParams, ApprovalRequestParams, ApprovalResolveParams,
-    ApprovalStatus, ExecApprovalGet, ExecApprovalList, ExecApprovalRequest, ExecApprovalResolve,
-    ExecApprovalWait, NoParams,
+    ExecApprovalGet, ExecApprovalList, ExecApprovalRequest, ExecApprovalResolve, ExecApprovalWait,
+    NoParams,
 };
 
 use super::DONE;
 use crate::approvals::{self, Approval, Fallback};
 use crate::dispatch::Answer::{Later, Now};
-use crate::dispatch::{Call, Handler, Reply};
-use crate::on_pending::Waits;
-use crate::outbox::Responder;
+use crate::dispatch::{Call, Handler, Plan, Reply};
 use crate::state::State;
-use crate::store::Edit;
+use crate::step::Step;
 
 impl Handler for ExecApprovalRequest {
     fn handle(call: &Call, params: ApprovalRequestParams) -> Reply<Self> {
-        if params.two_phase == Some(true) {
-            return file(call, params, Fallback::Open, None).map(Now);
-        }
-        file(call, params, Fallback::Open, Some(call.defer()?)).map(|_| Later)
+        let waits = params.two_phase != Some(true);
+        file(call, params, Fallback::Open, waits)
     }
 }
 
-/// Stores a request and tells the operators. `waiter` gets the decision.
+/// Stores a request and tells the operators. A caller that `waits` is answered with the decision.
 pub(super) fn file(
     call: &Call,
     mut params: ApprovalRequestParams,
     fallback: Fallback,
-    waiter: Option<Responder>,
-) -> Result<ApprovalStatus, ErrorShape> {
+    waits: bool,
+) -> Reply<ExecApprovalRequest> {
     let id = params.id.take().unwrap_or_else(|| uuid::Uuid::new_v4().to_string());
-    let (session, now) = (call.session, call.gateway.store.now());
+    let (actor, now_ms) = (call.session.actor(), call.gateway.store.now().steady_ms);
     let most = call.gateway.config.settings.max_payload;
-    let approval = Approval::new(id, params, session.actor(), fallback, most, now.steady_ms)?;
-    let mut state = call.state()?;
-    state.check_reach(session, approval.subject.node_id.as_deref().unwrap_or_default())?;
-    let dropped = state.approvals.make_room(&approval, session.party())?;
-    let edits = dropped.iter().map(|id| Edit::delete::<Approval>(id));
-    call.gateway.store.write(edits.chain([Edit::put(&approval)]))?;
-    dropped.iter().for_each(|id| state.approvals.remove(id));
-
-    let status = approval.status(now);
-    let (about, view) = (state.labels_behind(&approval), approval.view(now));
-    state.sessions.tell_about::<ExecApprovalRequested>(about, session.party(), &view);
-    state.record_request(&approval, session.party());
-    state.approvals.add(approval, session.party().clone());
-    state.notices.post(Waits::Exec { id: status.id.clone() });
-    call.gateway.reschedule.notify_one();
-    if let Some(waiter) = waiter {
-        state.approvals.wait(&status.id, session.number, waiter);
-    }
-    Ok(status)
+    let approval = Approval::new(id, params, actor, fallback, most, now_ms)?;
+    call.decide(move |call, state| {
+        let (session, waiter) = (call.session, waits.then(|| call.defer()).transpose()?);
+        state.check_reach(session, approval.subject.node_id.as_deref().unwrap_or_default())?;
+        let dropped = state.approvals.make_room(&approval, session.party())?;
+        let asker = Some(session.party().clone());
+        let asked = Step::Asked { approval: approval.clone().into(), asker };
+        let steps = dropped.into_iter().map(Step::Forgotten).chain([asked]).collect();
+        let status = approval.status(call.gateway.store.now());
+        Ok(Plan::new(steps, move |call, state| match waiter {
+            Some(waiter) => {
+                call.check_open()?;
+                state.approvals.wait(&status.id, call.session.number, waiter);
+                Ok(Later)
+            }
+            None => Ok(Now(status)),
+        }))
+    })
 }
 
 impl Handler for ExecApprovalGet {
@@ -111,22 +105,27 @@ pub(super) fn wait_for(call: &Call, state: &mut State, id: &str) -> Reply<ExecAp
 
 impl Handler for ExecApprovalResolve {
     fn handle(call: &Call, params: ApprovalResolveParams) -> Reply<Self> {
-        let (mut state, now_ms) = (call.state()?, call.gateway.store.now().steady_ms);
-        let approval = state.approval_for(call.session, &params.id)?;
-        match approval.decision() {
-            // An answer that is repeated after a lost link is not a second answer.
-            Some(first) if first == params.decision => return Ok(Now(super::IGNORED)),
-            Some(_) => {
-                let message = "approval already resolved: the first answer stands";
-                let error = ErrorShape::invalid_request(message);
-                return Err(error.with_reason("APPROVAL_ALREADY_RESOLVED"));
+        call.decide(move |call, state| {
+            let now_ms = call.gateway.store.now().steady_ms;
+            let approval = state.approval_for(call.session, &params.id)?;
+            match approval.decision() {
+                // An answer that is repeated after a lost link is not a second answer.
+                Some(first) if first == params.decision => {
+                    return Ok(Plan::answering(Vec::new(), super::IGNORED));
+                }
+                Some(_) => {
+                    let message = "approval already resolved: the first answer stands";
+                    let error = ErrorShape::invalid_request(message);
+                    return Err(error.with_reason("APPROVAL_ALREADY_RESOLVED"));
+                }
+                None if !approval.is_open(now_ms) => return Err(approvals::not_found()),
+                None => {}
             }
-            None if !approval.is_open(now_ms) => return Err(approvals::not_found()),
-            None => {}
-        }
-        let approval = approval.ended(Some(params.decision), Some(call.session.actor()), now_ms);
-        call.gateway.store.write([Edit::put(&approval)])?;
-        state.announce_ending(approval, Some(call.session.label()));
-        Ok(Now(DONE))
+            let approval =
+                approval.ended(Some(params.decision), Some(call.session.actor()), now_ms);
+            let answered =
+                Step::Answered { approval: approval.into(), by: call.session.label().into() };
+            Ok(Plan::answering(vec![answered], DONE))
+        })
     }
 }

@@ -10,10 +10,9 @@ use chela_protocol::methods::{
 use super::approvals::{file, wait_for};
 use super::{DONE, IGNORED};
 use crate::approvals::{self, Approval, Fallback};
-use crate::dispatch::Answer::Now;
-use crate::dispatch::{Call, Handler, Reply};
+use crate::dispatch::{Call, Handler, Plan, Reply};
 use crate::state::State;
-use crate::store::Edit;
+use crate::step::Step;
 
 impl Handler for ExecApprovalAsk {
     fn handle(call: &Call, params: ApprovalAskParams) -> Reply<Self> {
@@ -28,7 +27,7 @@ impl Handler for ExecApprovalAsk {
             ..ApprovalRequestParams::default()
         };
         // Otherwise a wait of 1 ms would get this caller whatever the node's askFallback allows.
-        file(call, request, Fallback::Barred, None).map(Now)
+        file(call, request, Fallback::Barred, false)
     }
 }
 
@@ -42,15 +41,16 @@ impl Handler for ExecApprovalAwait {
 
 impl Handler for ExecApprovalWithdraw {
     fn handle(call: &Call, ApprovalIdParams { id }: ApprovalIdParams) -> Reply<Self> {
-        let (mut state, now_ms) = (call.state()?, call.gateway.store.now().steady_ms);
-        let approval = own(call, &state, &id)?;
-        if !approval.can_be_withdrawn(now_ms) {
-            return Ok(Now(IGNORED));
-        }
-        let approval = approval.ended(Some(ApprovalDecision::Deny), None, now_ms);
-        call.gateway.store.write([Edit::put(&approval)])?;
-        state.announce_ending(approval, Some("withdrawal"));
-        Ok(Now(DONE))
+        call.decide(move |call, state| {
+            let now_ms = call.gateway.store.now().steady_ms;
+            let approval = own(call, state, &id)?;
+            if !approval.can_be_withdrawn(now_ms) {
+                return Ok(Plan::answering(Vec::new(), IGNORED));
+            }
+            let approval = approval.ended(Some(ApprovalDecision::Deny), None, now_ms);
+            let withdrawn = Step::Answered { approval: approval.into(), by: "withdrawal".into() };
+            Ok(Plan::answering(vec![withdrawn], DONE))
+        })
     }
 }
 

@@ -7,64 +7,77 @@ use chela_protocol::labels::has_all;
 use chela_protocol::methods::*;
 use chela_protocol::setup_code::{LOGIN_TOKEN_PREFIX, SetupCode};
 
+use serde::Serialize;
+
 use crate::Auth;
 use crate::dispatch::Answer::Now;
-use crate::dispatch::{Call, Handler, Reply};
+use crate::dispatch::{Answer, Call, Handler, Plan, Reply};
 use crate::pairing::{Change, Device, Fresh, Grant, Inviter};
+use crate::step::Step;
 
 impl Handler for NodeLabelsUpdate {
     fn handle(call: &Call, params: LabelsUpdateParams) -> Reply<Self> {
-        let mut state = call.state()?;
-        let changes = state.registry.relabel(&params)?;
-        if !changes.is_empty() {
-            let (by, count) = (call.session.label(), changes.len());
-            tracing::info!("{by:?} changes the labels of {count} nodes");
-            // Limited operators now see other rows.
-            state.sessions.version.presence += 1;
-            call.gateway.reschedule.notify_one();
-        }
-        state.commit(changes)?;
-        let labelled = |node_id: String| NodeLabels {
-            labels: state.registry.labels_of(Some(&node_id)).clone(),
-            node_id,
-        };
-        Ok(Now(LabelsUpdated { nodes: params.node_ids.into_iter().map(labelled).collect() }))
+        call.decide(move |_, state| {
+            let steps = Step::all(state.registry.relabel(&params)?);
+            let (count, node_ids) = (steps.len(), params.node_ids.clone());
+            Ok(Plan::new(steps, move |call, state| {
+                if count > 0 {
+                    tracing::info!(
+                        "{:?} changes the labels of {count} nodes",
+                        call.session.label()
+                    );
+                }
+                let labelled = |node_id: String| NodeLabels {
+                    labels: state.registry.labels_of(Some(&node_id)).clone(),
+                    node_id,
+                };
+                Ok(Now(LabelsUpdated { nodes: node_ids.into_iter().map(labelled).collect() }))
+            }))
+        })
     }
 }
 
-/// Stores an invitation, and gives it with its code and with where the code's address came from.
-fn invite(
+/// Stores an invitation. `answer` gets it with its code, and with where the code's address came from.
+fn invite<T: Serialize + Send + 'static>(
     call: &Call,
-    mut terms: InvitationParams,
-) -> Result<(InvitationInfo, SetupCode, &'static str), ErrorShape> {
-    let (session, settings) = (call.session, &call.gateway.config.settings);
-    let address = call.gateway.listening.advertise(terms.public_url.take(), settings)?;
+    terms: InvitationParams,
+    answer: fn(&Call, InvitationInfo, SetupCode, &'static str) -> T,
+) -> Result<Answer<T>, ErrorShape> {
     let mut token = Fresh::for_request()?.token;
     if terms.operator.is_some() {
         token = Secret::new(format!("{LOGIN_TOKEN_PREFIX}{}", token.expose()));
     }
-    let device_id = session.device_id.as_deref();
-    let by = Inviter { device_id, scopes: &session.scopes, limit: session.limit() };
-    let (mut state, now) = (call.state()?, call.gateway.store.now());
-    let invitation = state.registry.invite(&token, &by, terms, now)?;
-    let info = invitation.view(&state.registry, now);
-    state.commit(vec![Change::Invited(invitation)])?;
-    tracing::info!("{:?} makes invitation {}", session.label(), info.id);
-    let code = SetupCode {
-        url: address.url,
-        urls: address.all_urls,
-        bootstrap_token: token,
-        expires_at_ms: Some(info.expires_at_ms),
-        tls_fingerprint: address.fingerprint,
-    };
-    Ok((info, code, address.source))
+    let Call { gateway, .. } = call;
+    let others =
+        Vec::from_iter(gateway.state().roster.members.values().map(|it| it.address.clone()));
+    let address =
+        gateway.listening.advertise(terms.public_url.clone(), &gateway.config.settings, &others)?;
+    call.decide(move |call, state| {
+        let (session, now) = (call.session, call.gateway.store.now());
+        let device_id = session.device_id.as_deref();
+        let by = Inviter { device_id, scopes: &session.scopes, limit: session.limit() };
+        let invitation = state.registry.invite(&token, &by, terms.clone(), now)?;
+        let (info, source) = (invitation.view(&state.registry, now), address.source);
+        let code = SetupCode {
+            url: address.url.clone(),
+            urls: address.all_urls.clone(),
+            bootstrap_token: token.clone(),
+            expires_at_ms: Some(info.expires_at_ms),
+            tls_fingerprint: address.fingerprint.clone(),
+        };
+        Ok(Plan::new(vec![Change::Invited(invitation).into()], move |call, _| {
+            tracing::info!("{:?} makes invitation {}", call.session.label(), info.id);
+            Ok(Now(answer(call, info, code, source)))
+        }))
+    })
 }
 
 impl Handler for InvitationCreate {
     fn handle(call: &Call, terms: InvitationParams) -> Reply<Self> {
-        let (invitation, code, _) = invite(call, terms)?;
-        let (setup_code, console) = (code.encode(), Some(call.gateway.config.settings.console));
-        Ok(Now(InvitationCreated { invitation, setup_code, gateway_url: code.url, console }))
+        invite(call, terms, |call, invitation, code, _| {
+            let (setup_code, console) = (code.encode(), Some(call.gateway.config.settings.console));
+            InvitationCreated { invitation, setup_code, gateway_url: code.url, console }
+        })
     }
 }
 
@@ -76,20 +89,20 @@ impl Handler for DevicePairSetupCode {
             return Err(ErrorShape::invalid_request(message));
         }
         let terms = InvitationParams { public_url: params.public_url, ..Default::default() };
-        let (invitation, code, url_source) = invite(call, terms)?;
-        let password_only =
-            matches!(&call.gateway.config.auth, Auth::Secrets { tokens, .. } if tokens.is_empty());
-        Ok(Now(SetupCodeResult {
-            setup_id: Some(invitation.id),
-            setup_code: code.encode(),
-            join_url: None,
-            gateway_url: code.url,
-            gateway_urls: Some(code.urls).filter(|urls| !urls.is_empty()),
-            auth: if password_only { "password" } else { "token" }.into(),
-            url_source: url_source.into(),
-            access: Some("node".into()),
-            expires_at_ms: code.expires_at_ms,
-        }))
+        invite(call, terms, |call, invitation, code, url_source| {
+            let password_only = matches!(&call.gateway.config.auth, Auth::Secrets { tokens, .. } if tokens.is_empty());
+            SetupCodeResult {
+                setup_id: Some(invitation.id),
+                setup_code: code.encode(),
+                join_url: None,
+                gateway_url: code.url,
+                gateway_urls: Some(code.urls).filter(|urls| !urls.is_empty()),
+                auth: if password_only { "password" } else { "token" }.into(),
+                url_source: url_source.into(),
+                access: Some("node".into()),
+                expires_at_ms: code.expires_at_ms,
+            }
+        })
     }
 }
 
@@ -105,18 +118,21 @@ impl Handler for InvitationList {
 
 impl Handler for InvitationRevoke {
     fn handle(call: &Call, InvitationIdParams { id }: InvitationIdParams) -> Reply<Self> {
-        let (mut state, now) = (call.state()?, call.gateway.store.now());
-        let (registry, limit) = (&state.registry, call.session.limit());
-        let found = registry.invitations_within(limit, now).find(|it| it.public_id() == id);
-        let invitation = found.ok_or_else(|| {
-            let message = "unknown invitation: it is used up, has expired or was revoked; see \
+        call.decide(move |call, state| {
+            let now = call.gateway.store.now();
+            let (registry, limit) = (&state.registry, call.session.limit());
+            let found = registry.invitations_within(limit, now).find(|it| it.public_id() == id);
+            let invitation = found.ok_or_else(|| {
+                let message = "unknown invitation: it is used up, has expired or was revoked; see \
                            `chela invite list`";
-            ErrorShape::invalid_request(message)
-        })?;
-        let (info, hash) = (invitation.view(registry, now), invitation.sha256.clone());
-        state.commit(vec![Change::InvitationEnded(hash)])?;
-        tracing::info!("{:?} revokes invitation {id}", call.session.label());
-        Ok(Now(info))
+                ErrorShape::invalid_request(message)
+            })?;
+            let (info, hash) = (invitation.view(registry, now), invitation.sha256.clone());
+            Ok(Plan::new(vec![Change::InvitationEnded(hash).into()], |call, _| {
+                tracing::info!("{:?} revokes invitation {}", call.session.label(), info.id);
+                Ok(Now(info))
+            }))
+        })
     }
 }
 

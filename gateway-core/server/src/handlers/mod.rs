@@ -4,6 +4,7 @@ mod approvals;
 mod asking;
 mod channels;
 mod fleet;
+mod forward;
 mod gateway;
 mod history;
 mod invoke;

@@ -6,7 +6,7 @@ use chela_protocol::RawJson;
 use chela_protocol::commands::NodeReport;
 use chela_protocol::commands::device::{HostStats, NodeSettings};
 use chela_protocol::error::{ErrorShape, NodeError, NodeErrorCode};
-use chela_protocol::events::{NodeHostStats, NodeHostStatsPayload};
+use chela_protocol::events::NodeHostStatsPayload;
 use chela_protocol::frame::{self, ShapeError};
 use chela_protocol::methods::{
     InvokeProgress, InvokeResultParams, MAX_PROGRESS_CHUNK, NodeEvent, NodeEventParams,
@@ -22,6 +22,8 @@ use crate::invokes::node_failure;
 use crate::json::{self, Extent};
 use crate::limits;
 use crate::outbox::Outcome;
+use crate::peers::Notice;
+use crate::step::Step;
 
 /// Up to this size a result is sent twice, as `payload` and as `payloadJSON`, as OpenClaw does.
 const DOUBLED_BYTES: usize = 256 * 1024;
@@ -153,22 +155,20 @@ impl Handler for NodeEvent {
         let invalid =
             |error| ErrorShape::invalid_request(format!("invalid {}: {error}", params.event));
         let node_id = call.session.node_id();
-        let is_news = if params.event == HostStats::EVENT {
+        let (mut stats, mut mode) = (None, None);
+        if params.event == HostStats::EVENT {
             let host_stats = frame::decode(text).map_err(invalid)?;
-            let stats = NodeHostStatsPayload { node_id: node_id.into(), host_stats };
-            let mut state = call.state()?;
-            let about = state.registry.labels_of(Some(node_id));
-            state.sessions.publish_about::<NodeHostStats>(about, &stats);
-            state.sightings.extend_trend(node_id, &host_stats, call.gateway.store.now().steady_ms);
-            state.sightings.report_stats(node_id, host_stats)
+            let report = NodeHostStatsPayload { node_id: node_id.into(), host_stats };
+            stats = call.state()?.hear_stats(&report).then_some(host_stats);
+            call.gateway.peers.iter().for_each(|it| it.tell_all(Notice::Stats(report.clone())));
         } else if params.event == NodeSettings::EVENT {
             let NodeSettings { exec_mode } = frame::decode(text).map_err(invalid)?;
-            call.state()?.sightings.report_mode(node_id, exec_mode)
-        } else {
-            // The other events are for an agent, which the core does not have.
-            false
-        };
-        if is_news {
+            let is_news = call.state()?.sightings.report_mode(node_id, exec_mode.clone());
+            mode = is_news.then_some(exec_mode);
+        }
+        // The other events are for an assistant, which the core does not have.
+        if stats.is_some() || mode.is_some() {
+            call.state()?.share(|| Step::Reported { node_id: node_id.into(), stats, mode });
             call.gateway.reschedule.notify_one();
         }
         Ok(Now(DONE))

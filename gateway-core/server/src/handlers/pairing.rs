@@ -1,32 +1,24 @@
 //! Both stages of pairing, and device tokens.
 
-use std::sync::MutexGuard;
-
 use chela_host::clock::now_ms;
 use chela_protocol::access::Role;
 use chela_protocol::error::ErrorShape;
 use chela_protocol::methods::*;
 
 use crate::dispatch::Answer::Now;
-use crate::dispatch::{Call, Handler, Reply};
-use crate::pairing::{
-    Change, Device, Fresh, Registry, WaitingDevice, WaitingNode, unknown_request,
-};
+use crate::dispatch::{Call, Handler, Plan, Reply};
+use crate::pairing::{Device, Fresh, WaitingDevice, WaitingNode, unknown_request};
 use crate::state::State;
+use crate::step::Step;
 
-/// The state, without the requests that have expired since the last sweep.
-fn current<'a>(call: &'a Call) -> Result<MutexGuard<'a, State>, ErrorShape> {
-    let mut state = call.state()?;
-    state.expire_pairings(call.gateway.config.settings.pairing_expiry_ms)?;
-    Ok(state)
+/// Whether a request has expired since the last sweep.
+fn is_stale(call: &Call, heard_ms: u64) -> bool {
+    let waited_ms = call.gateway.store.now().steady_ms.saturating_sub(heard_ms);
+    waited_ms >= call.gateway.config.settings.pairing_expiry_ms
 }
 
-fn decide(
-    state: &mut State,
-    decision: impl FnOnce(&Registry, u64) -> Result<Vec<Change>, ErrorShape>,
-) -> Result<(), ErrorShape> {
-    let changes = decision(&state.registry, now_ms())?;
-    state.commit(changes)
+fn is_node_stale(call: &Call, state: &State, node_id: &str) -> bool {
+    is_stale(call, state.node_seen_ms(node_id, call.gateway.store.now().steady_ms))
 }
 
 fn view(state: &State, device: &Device) -> PairedDevice {
@@ -41,9 +33,10 @@ fn waiting_node(call: &Call, state: &State, request_id: &str) -> Result<String, 
 
 impl Handler for DevicePairList {
     fn handle(call: &Call, _: NoParams) -> Reply<Self> {
-        let (state, limit) = (current(call)?, call.session.limit());
+        let (state, limit) = (call.state()?, call.session.limit());
         // A device that waits has no labels yet.
         let waiting = state.registry.waiting_devices().filter(|_| limit.is_empty());
+        let waiting = waiting.filter(|request| !is_stale(call, request.last_try_ms));
         let mut pending: Vec<_> = waiting.map(WaitingDevice::view).collect();
         pending.sort_by_key(|request| request.ts);
         let paired = state.registry.devices().filter(|device| device.is_within(limit));
@@ -54,81 +47,97 @@ impl Handler for DevicePairList {
 
 impl Handler for DevicePairApprove {
     fn handle(call: &Call, RequestIdParams { request_id }: RequestIdParams) -> Reply<Self> {
-        let (mut state, held) = (current(call)?, &call.session.scopes);
-        let device_id = state.registry.device_request(&request_id)?.device_id.clone();
-        let by = call.session.device_id.as_deref();
-        decide(&mut state, |registry, now| registry.approve_device(&request_id, by, held, now))?;
-        let device = view(&state, state.registry.paired(&device_id)?);
-        Ok(Now(DeviceApproved { request_id, device }))
+        call.decide(move |call, state| {
+            let request = state.registry.device_request(&request_id)?;
+            if is_stale(call, request.last_try_ms) {
+                return Err(unknown_request());
+            }
+            let (by, held) = (call.session.device_id.as_deref(), &call.session.scopes);
+            let changes = state.registry.approve_device(&request_id, by, held, now_ms())?;
+            let (request_id, device_id) = (request_id.clone(), request.device_id.clone());
+            Ok(Plan::new(Step::all(changes), move |_, state| {
+                let device = view(state, state.registry.paired(&device_id)?);
+                Ok(Now(DeviceApproved { request_id, device }))
+            }))
+        })
     }
 }
 
 impl Handler for DevicePairReject {
     fn handle(call: &Call, RequestIdParams { request_id }: RequestIdParams) -> Reply<Self> {
-        let mut state = call.state()?;
-        let device_id = state.registry.device_request(&request_id)?.device_id.clone();
-        decide(&mut state, |registry, now| registry.reject_device(&request_id, now))?;
-        Ok(Now(DeviceRejected { request_id, device_id }))
+        call.decide(move |_, state| {
+            let device_id = state.registry.device_request(&request_id)?.device_id.clone();
+            let steps = Step::all(state.registry.reject_device(&request_id, now_ms())?);
+            Ok(Plan::answering(steps, DeviceRejected { request_id: request_id.clone(), device_id }))
+        })
     }
 }
 
 impl Handler for DevicePairRemove {
     fn handle(call: &Call, DeviceIdParams { device_id }: DeviceIdParams) -> Reply<Self> {
-        let (mut state, held) = (call.state()?, &call.session.scopes);
-        state.managed(call.session, &device_id)?;
-        let changes = state.registry.remove_device(&device_id, held, now_ms())?;
-        state.dismiss(&device_id, changes)?;
-        state.expel(&device_id, None, "device removed");
-        Ok(Now(DeviceRemoved { device_id }))
+        call.decide(move |call, state| {
+            state.managed(call.session, &device_id)?;
+            let changes =
+                state.registry.remove_device(&device_id, &call.session.scopes, now_ms())?;
+            let mut steps = state.dismissal(&device_id, changes);
+            steps.push(Step::expel(&device_id, None, "device removed"));
+            Ok(Plan::answering(steps, DeviceRemoved { device_id: device_id.clone() }))
+        })
     }
 }
 
 impl Handler for DeviceTokenRotate {
     fn handle(call: &Call, params: TokenRotateParams) -> Reply<Self> {
         let TokenRotateParams { device_id, role, scopes } = params;
-        let (mut state, held) = (call.state()?, &call.session.scopes);
-        state.managed(call.session, &device_id)?;
         let is_own = call.session.device_id.as_ref() == Some(&device_id);
         let token = if is_own { Some(Fresh::for_request()?.token) } else { None };
-        decide(&mut state, |registry, now| {
-            registry.rotate((&device_id, role), scopes.as_deref(), token.as_ref(), held, now)
-        })?;
-        state.expel(&device_id, Some(role), "device token rotated");
-        let grant = state.registry.paired(&device_id)?.grant(role);
-        Ok(Now(TokenRotated {
-            scopes: grant.map(|grant| grant.scopes.clone()).unwrap_or_default(),
-            rotated_at_ms: grant.and_then(|grant| grant.rotated_at_ms).unwrap_or_default(),
-            token_delivery: Some(if is_own { "in-band" } else { "withheld-cross-device" }.into()),
-            device_id,
-            role,
-            token,
-        }))
+        call.decide(move |call, state| {
+            state.managed(call.session, &device_id)?;
+            let (whose, held, now_ms) = ((&*device_id, role), &call.session.scopes, now_ms());
+            let changes =
+                state.registry.rotate(whose, scopes.as_deref(), token.as_ref(), held, now_ms)?;
+            let grant =
+                state.registry.device_after(&device_id, &changes).and_then(|it| it.grant(role));
+            let rotated = TokenRotated {
+                scopes: grant.map(|grant| grant.scopes.clone()).unwrap_or_default(),
+                rotated_at_ms: now_ms,
+                token_delivery: Some(
+                    if is_own { "in-band" } else { "withheld-cross-device" }.into(),
+                ),
+                device_id: device_id.clone(),
+                role,
+                token: token.clone(),
+            };
+            let mut steps = Step::all(changes);
+            steps.push(Step::expel(&device_id, Some(role), "device token rotated"));
+            Ok(Plan::answering(steps, rotated))
+        })
     }
 }
 
 impl Handler for DeviceTokenRevoke {
-    fn handle(
-        call: &Call,
-        TokenRevokeParams { device_id, role }: TokenRevokeParams,
-    ) -> Reply<Self> {
-        let (mut state, held) = (call.state()?, &call.session.scopes);
-        state.managed(call.session, &device_id)?;
-        let revoked_at_ms = now_ms();
-        let changes = state.registry.revoke((&device_id, role), held, revoked_at_ms)?;
-        match role {
-            Role::Operator => state.dismiss(&device_id, changes)?,
-            Role::Node => state.commit(changes)?,
-        }
-        state.expel(&device_id, Some(role), "device token revoked");
-        Ok(Now(TokenRevoked { device_id, role, revoked_at_ms }))
+    fn handle(call: &Call, params: TokenRevokeParams) -> Reply<Self> {
+        call.decide(move |call, state| {
+            let TokenRevokeParams { device_id, role } = params.clone();
+            state.managed(call.session, &device_id)?;
+            let (held, revoked_at_ms) = (&call.session.scopes, now_ms());
+            let changes = state.registry.revoke((&device_id, role), held, revoked_at_ms)?;
+            let mut steps = match role {
+                Role::Operator => state.dismissal(&device_id, changes),
+                Role::Node => Step::all(changes),
+            };
+            steps.push(Step::expel(&device_id, Some(role), "device token revoked"));
+            Ok(Plan::answering(steps, TokenRevoked { device_id, role, revoked_at_ms }))
+        })
     }
 }
 
 impl Handler for NodePairList {
     fn handle(call: &Call, _: NoParams) -> Reply<Self> {
-        let state = current(call)?;
+        let state = call.state()?;
         let is_seen = |node_id: &str| state.reaches(call.session, node_id);
         let waiting = state.registry.waiting_nodes().filter(|it| is_seen(&it.node_id));
+        let waiting = waiting.filter(|it| !is_node_stale(call, &state, &it.node_id));
         let mut pending: Vec<_> = waiting.map(WaitingNode::view).collect();
         pending.sort_by_key(|request| request.ts);
         let paired = state.registry.devices().filter(|device| is_seen(&device.id));
@@ -139,45 +148,50 @@ impl Handler for NodePairList {
 
 impl Handler for NodePairApprove {
     fn handle(call: &Call, RequestIdParams { request_id }: RequestIdParams) -> Reply<Self> {
-        let (mut state, held) = (call.state()?, &call.session.scopes);
-        let node_id = waiting_node(call, &state, &request_id)?;
-        // Only the request of an absent node can be stale, and the sweep looks at every request.
-        if state.sessions.node(&node_id).is_none() {
-            state.expire_pairings(call.gateway.config.settings.pairing_expiry_ms)?;
-        }
-        decide(&mut state, |registry, now| registry.approve_node(&request_id, held, now))?;
-        let node = state.registry.node(&node_id)?.node_view().unwrap_or_default();
-        Ok(Now(NodeApproved { request_id, node }))
+        call.decide(move |call, state| {
+            let node_id = waiting_node(call, state, &request_id)?;
+            if is_node_stale(call, state, &node_id) {
+                return Err(unknown_request());
+            }
+            let changes =
+                state.registry.approve_node(&request_id, &call.session.scopes, now_ms())?;
+            let node = state.registry.device_after(&node_id, &changes).and_then(Device::node_view);
+            let approved =
+                NodeApproved { request_id: request_id.clone(), node: node.unwrap_or_default() };
+            Ok(Plan::answering(Step::all(changes), approved))
+        })
     }
 }
 
 impl Handler for NodePairReject {
     fn handle(call: &Call, RequestIdParams { request_id }: RequestIdParams) -> Reply<Self> {
-        let mut state = call.state()?;
-        let node_id = waiting_node(call, &state, &request_id)?;
-        decide(&mut state, |registry, now| registry.reject_node(&request_id, now))?;
-        Ok(Now(NodeRejected { request_id, node_id }))
+        call.decide(move |call, state| {
+            let node_id = waiting_node(call, state, &request_id)?;
+            let steps = Step::all(state.registry.reject_node(&request_id, now_ms())?);
+            Ok(Plan::answering(steps, NodeRejected { request_id: request_id.clone(), node_id }))
+        })
     }
 }
 
 impl Handler for NodePairRemove {
     fn handle(call: &Call, NodeIdParams { node_id }: NodeIdParams) -> Reply<Self> {
-        let mut state = call.state()?;
-        state.check_reach(call.session, &node_id)?;
-        decide(&mut state, |registry, now| registry.remove_node(&node_id, now))?;
-        state.expel(&node_id, Some(Role::Node), "device removed");
-        Ok(Now(NodeRemoved { node_id }))
+        call.decide(move |call, state| {
+            state.check_reach(call.session, &node_id)?;
+            let mut steps = Step::all(state.registry.remove_node(&node_id, now_ms())?);
+            steps.push(Step::expel(&node_id, Some(Role::Node), "device removed"));
+            Ok(Plan::answering(steps, NodeRemoved { node_id: node_id.clone() }))
+        })
     }
 }
 
 impl Handler for NodeRename {
     fn handle(call: &Call, params: NodeRenameParams) -> Reply<Self> {
-        let (node_id, display_name) = (params.node_id, params.display_name.trim().to_owned());
-        let mut state = call.state()?;
-        state.check_reach(call.session, &node_id)?;
-        decide(&mut state, |registry, _| registry.rename_node(&node_id, &display_name))?;
-        state.sessions.version.presence += 1;
-        call.gateway.reschedule.notify_one();
-        Ok(Now(NodeRenamed { node_id, display_name }))
+        call.decide(move |call, state| {
+            let (node_id, display_name) =
+                (params.node_id.clone(), params.display_name.trim().to_owned());
+            state.check_reach(call.session, &node_id)?;
+            let steps = Step::all(state.registry.rename_node(&node_id, &display_name)?);
+            Ok(Plan::answering(steps, NodeRenamed { node_id, display_name }))
+        })
     }
 }

@@ -8,10 +8,11 @@ use chela_host::files;
 use chela_protocol::methods::{HistoryEntry, HistoryPage, HistoryStatus as Status};
 use rusqlite::{Connection, OptionalExtension, params};
 
-use super::note::{self, Handle, Note, Row};
+use super::note::{self, Handle, Note, Row, Shipment};
 use super::query::Query;
 use super::retention::{Amount, Holdings, Retention};
 use crate::StartError;
+use crate::peers::GatewayId;
 
 pub const VERSION: u32 = 1;
 /// `body` is the entry as JSON, whose `id` and `status` the columns overrule.
@@ -28,6 +29,10 @@ const SCHEMA: &str = "
     CREATE TABLE losses (steady_ms INTEGER NOT NULL, count INTEGER NOT NULL) STRICT;
     PRAGMA user_version = 1;
     COMMIT;";
+/// What a copy of a cluster's history has besides: how far it goes, and whose rows are under way.
+const COPY_SCHEMA: &str = "
+    CREATE TABLE IF NOT EXISTS position (one INTEGER PRIMARY KEY, number INTEGER NOT NULL) STRICT;
+    CREATE TABLE IF NOT EXISTS running (id INTEGER PRIMARY KEY, gateway TEXT NOT NULL) STRICT;";
 /// What a row and its index entries take besides the body.
 const ROW_BYTES: i64 = 300;
 /// A page ends after so many rows have been looked at, so that writes never wait long.
@@ -84,6 +89,41 @@ impl Database {
         Ok(Self { path: path.into(), connection, retention, holdings: None, has_recovered: false })
     }
 
+    /// Makes it the copy of a cluster's history. Returns the number of the last entry that it has.
+    pub fn resume_copy(&mut self) -> Result<u64, StartError> {
+        // Its open rows may be other gateways'.
+        self.has_recovered = true;
+        let select = "SELECT coalesce(max(number), 0) FROM position";
+        let position = (self.connection.execute_batch(COPY_SCHEMA))
+            .and_then(|()| self.connection.query_row(select, [], |row| row.get(0)));
+        position.map(i64::cast_unsigned).map_err(|error| self.unreadable(&error))
+    }
+
+    fn unreadable(&self, cause: &dyn std::fmt::Display) -> StartError {
+        StartError::Store { path: self.path.clone(), problem: format!("{cause}; check the disk") }
+    }
+
+    /// Every row, oldest first, and how many were never recorded.
+    pub fn read_all(&self) -> Result<(Vec<Note>, u64), StartError> {
+        let read = || -> Result<_, Failure> {
+            let mut select = (self.connection)
+                .prepare("SELECT id, status, body, handle, steady_ms FROM entries ORDER BY id")?;
+            let (mut rows, mut notes) = (select.query([])?, Vec::new());
+            while let Some(row) = rows.next()? {
+                let mut entry = entry(row)?;
+                if matches!(entry.status, Status::Running | Status::Waiting) {
+                    entry.status = Status::Unknown;
+                }
+                let (handle, steady_ms) = (row.get(3)?, row.get::<_, i64>(4)?.cast_unsigned());
+                notes.push(Note::Restored(Row { handle, entry }.into(), steady_ms));
+            }
+            let lost = "SELECT coalesce(sum(count), 0) FROM losses";
+            let lost: i64 = self.connection.query_row(lost, [], |row| row.get(0))?;
+            Ok((notes, lost.cast_unsigned()))
+        };
+        read().map_err(|error| self.unreadable(&error))
+    }
+
     fn oldest_ms(&self, now_ms: u64) -> i64 {
         now_ms.saturating_sub(self.retention.age_ms).cast_signed()
     }
@@ -112,17 +152,17 @@ impl Database {
             )?;
         }
         let holdings = self.holdings.take().map_or_else(|| count(&transaction), Ok)?;
-        let mut batch = Batch { connection: &transaction, holdings, now_ms: now_ms.cast_signed() };
+        let mut batch = Batch {
+            connection: &transaction,
+            holdings,
+            now_ms: now_ms.cast_signed(),
+            sender: None,
+        };
         batch.apply(notes)?;
         while let Some((holder, amount)) = batch.holdings.next_to_lose(self.retention.most) {
             batch.evict(&holder, amount)?;
         }
-        if lost > 0 {
-            transaction.execute(
-                "INSERT INTO losses VALUES (?1, ?2)",
-                [batch.now_ms, lost.cast_signed()],
-            )?;
-        }
+        batch.count_lost(lost)?;
         let holdings = batch.holdings;
         transaction.commit()?;
         (self.holdings, self.has_recovered) = (Some(holdings), true);
@@ -184,6 +224,8 @@ struct Batch<'a> {
     connection: &'a Connection,
     holdings: Holdings,
     now_ms: i64,
+    /// The gateway of a cluster that the notes are from.
+    sender: Option<GatewayId>,
 }
 
 impl Batch<'_> {
@@ -204,7 +246,14 @@ impl Batch<'_> {
             steps.push((note, None));
         }
         for (note, end) in steps {
-            if let Note::JobsEnded(jobs) = note {
+            if let Note::Restored(_, steady_ms) = note {
+                self.now_ms = steady_ms.cast_signed();
+            }
+            if let Note::Shipped(shipment) = note {
+                self.take_in(shipment)?;
+            } else if let Note::GatewayLost(gateway) = note {
+                self.abandon_rows_of(*gateway)?;
+            } else if let Note::JobsEnded(jobs) = note {
                 for row in
                     self.unsettled(&jobs.node_id)?.into_iter().filter_map(|row| row.settled(jobs))
                 {
@@ -213,6 +262,41 @@ impl Batch<'_> {
             } else if let Some(row) = note.apply(|handle| self.find(handle))? {
                 self.put(end.into_iter().fold(row, Row::ended))?;
             }
+        }
+        Ok(())
+    }
+
+    fn count_lost(&self, lost: u64) -> Result<(), Failure> {
+        if lost > 0 {
+            let insert = "INSERT INTO losses VALUES (?1, ?2)";
+            self.connection.execute(insert, [self.now_ms, lost.cast_signed()])?;
+        }
+        Ok(())
+    }
+
+    fn take_in(&mut self, shipment: &Shipment) -> Result<(), Failure> {
+        (self.sender, self.now_ms) = (Some(shipment.gateway), shipment.steady_ms.cast_signed());
+        self.count_lost(shipment.lost)?;
+        self.apply(&Vec::from_iter(&shipment.notes))?;
+        (self.connection.prepare_cached("INSERT OR REPLACE INTO position VALUES (1, ?1)")?)
+            .execute([shipment.position.cast_signed()])?;
+        Ok(())
+    }
+
+    fn abandon_rows_of(&self, gateway: GatewayId) -> Result<(), Failure> {
+        let update = "UPDATE entries SET status = ?2 WHERE id IN (SELECT id FROM running WHERE gateway = ?1)";
+        self.connection.execute(update, [&gateway.to_string(), Status::Unknown.as_str()])?;
+        self.connection.execute("DELETE FROM running WHERE gateway = ?1", [gateway.to_string()])?;
+        Ok(())
+    }
+
+    fn track(&self, id: i64, is_running: bool) -> Result<(), Failure> {
+        let Some(sender) = self.sender else { return Ok(()) };
+        if is_running {
+            (self.connection.prepare_cached("INSERT OR REPLACE INTO running VALUES (?1, ?2)")?)
+                .execute(params![id, sender.to_string()])?;
+        } else {
+            self.connection.prepare_cached("DELETE FROM running WHERE id = ?1")?.execute([id])?;
         }
         Ok(())
     }
@@ -265,7 +349,10 @@ impl Batch<'_> {
             self.holdings.add(&held_by, -1, -held);
         }
         self.holdings.add(holder, 1, bytes);
-        Ok(())
+        self.track(
+            if id == 0 { connection.last_insert_rowid() } else { id },
+            entry.status == Status::Running,
+        )
     }
 
     /// Drops the oldest rows of `holder`, until they come to `amount`.

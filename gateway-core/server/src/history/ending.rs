@@ -16,7 +16,7 @@ const CODE_BYTES: usize = 64;
 /// A longer result is a picture or a file, and no failure. It is not worth a reading.
 const FAILURE_BYTES: usize = 64 * 1024;
 
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, serde::Serialize, Deserialize)]
 pub struct Ending {
     pub(super) status: Status,
     pub(super) exit_code: Option<i32>,

@@ -3,6 +3,7 @@
 use chela_protocol::commands::Command;
 use chela_protocol::commands::jobs::{JobCancel, JobInfo, JobList, JobListResult};
 use chela_protocol::methods::{HistoryEntry, InvokeResultParams};
+use serde::{Deserialize, Serialize};
 
 use super::ending::Ending;
 use crate::limits;
@@ -12,13 +13,13 @@ const MOST_JOBS: usize = 256;
 /// Of an id, and of the start of a command.
 const TEXT_BYTES: usize = 64;
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct EndedJobs {
     pub(super) node_id: String,
     jobs: Vec<EndedJob>,
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct EndedJob {
     id: String,
     command: String,

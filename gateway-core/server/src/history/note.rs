@@ -7,10 +7,12 @@ use chela_protocol::commands::system::ApprovalDecision;
 use chela_protocol::error::NodeErrorCode;
 use chela_protocol::methods::{HistoryEntry, HistoryStatus as Status};
 use chela_protocol::origin::Actor;
+use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use super::ending::Ending;
 use super::jobs::EndedJobs;
+use crate::peers::GatewayId;
 
 /// How soon after a try that needed one a request for approval counts as the same command.
 const ASKS_WITHIN_MS: u64 = 60 * 1000;
@@ -42,7 +44,8 @@ fn handle_of_try(entry: &HistoryEntry) -> Handle {
     handle(&["try", holder(&entry.operator), &entry.node_id, what])
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Note {
     Started(Handle, Box<HistoryEntry>),
     Ended(Handle, End),
@@ -52,9 +55,25 @@ pub enum Note {
     Answered(Handle, Box<Answer>),
     /// It may concern any number of rows: see [`Row::settled`].
     JobsEnded(EndedJobs),
+    /// How the invokes that this gateway of a cluster had under way have ended is not known.
+    GatewayLost(GatewayId),
+    /// A row of the single gateway that a cluster was made from, and its steady time.
+    Restored(Box<Row>, u64),
+    #[serde(skip)]
+    Shipped(Box<Shipment>),
 }
 
+/// One entry of a cluster's history, whose notes are stored all together or not at all.
 #[derive(Debug, Clone)]
+pub struct Shipment {
+    pub position: u64,
+    pub gateway: GatewayId,
+    pub steady_ms: u64,
+    pub notes: Vec<Note>,
+    pub lost: u64,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct End {
     pub ending: Ending,
     pub at_ms: u64,
@@ -62,7 +81,7 @@ pub struct End {
     pub runs_once: bool,
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Answer {
     pub decision: Option<ApprovalDecision>,
     pub by: Option<Actor>,
@@ -70,7 +89,7 @@ pub struct Answer {
 }
 
 /// A new one has the id 0.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Row {
     /// Absent once nothing more can happen to it.
     pub handle: Option<Handle>,
@@ -81,7 +100,11 @@ impl Note {
     pub fn size(&self) -> usize {
         let entry = match self {
             Self::Started(_, entry) | Self::Refused(entry) | Self::Asked(_, entry) => entry,
-            Self::Ended(..) => return NOTE_BYTES / 4,
+            Self::Restored(row, _) => &row.entry,
+            Self::Shipped(it) => {
+                return NOTE_BYTES + it.notes.iter().map(Self::size).sum::<usize>();
+            }
+            Self::Ended(..) | Self::GatewayLost(_) => return NOTE_BYTES / 4,
             Self::Answered(..) => return NOTE_BYTES,
             Self::JobsEnded(jobs) => return NOTE_BYTES + jobs.size(),
         };
@@ -126,7 +149,10 @@ impl Note {
                 }
             },
             Self::Answered(handle, answer) => find(handle)?.and_then(|row| row.answered(answer)),
-            Self::JobsEnded(_) => None,
+            Self::Restored(row, _) => {
+                Some(new(row.handle, &HistoryEntry { id: 0, ..row.entry.clone() }))
+            }
+            Self::JobsEnded(_) | Self::GatewayLost(_) | Self::Shipped(_) => None,
         })
     }
 }

@@ -1,5 +1,6 @@
 //! From the event loop to the writer's thread.
 
+use std::sync::atomic::AtomicBool;
 use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
@@ -22,6 +23,13 @@ pub struct Asked {
     pub query: Query,
     pub answer: Responder,
     _room: Lease,
+}
+
+impl Asked {
+    pub fn put_off(self) {
+        let message = "this gateway is still copying the cluster's history; try again";
+        self.answer.answer(Err(ErrorShape::unavailable(message).worth_retrying()));
+    }
 }
 
 /// What the writer has to do.
@@ -48,14 +56,18 @@ pub struct Queue {
     notes: Pool,
     queries: Pool,
     pub drained: Notify,
+    /// Set with `drained`, if nothing was left unwritten.
+    pub is_whole: AtomicBool,
+    /// For a task that takes the work in place of the writer.
+    has_work: Notify,
 }
 
 impl Queue {
     pub fn new() -> Self {
-        let (inner, wake, drained) = Default::default();
+        let (inner, wake, drained, has_work, is_whole) = Default::default();
         let (notes, queries) =
             (Pool::new(limits::UNWRITTEN_HISTORY), Pool::new(limits::HISTORY_QUERIES));
-        Self { inner, wake, notes, queries, drained }
+        Self { inner, wake, notes, queries, drained, has_work, is_whole }
     }
 
     fn inner(&self) -> MutexGuard<'_, Inner> {
@@ -79,6 +91,7 @@ impl Queue {
     pub fn push(&self, paid: Paid) {
         let mut inner = self.inner();
         inner.work.notes.push(paid);
+        self.has_work.notify_one();
         if std::mem::take(&mut inner.is_idle) {
             self.wake.notify_one();
         }
@@ -103,18 +116,37 @@ impl Queue {
     pub fn ask(&self, party: &Party, query: Query, answer: Responder) -> Result<(), ErrorShape> {
         let room = self.queries.take(party, query.size());
         let _room = room.ok_or_else(|| limits::share_used("history queries"))?;
+        self.push_query(Asked { query, answer, _room });
+        Ok(())
+    }
+
+    pub fn push_query(&self, asked: Asked) {
         let mut inner = self.inner();
         if inner.work.is_last {
-            return Err(ErrorShape::unavailable("gateway stopping").worth_retrying());
+            let error = ErrorShape::unavailable("gateway stopping").worth_retrying();
+            return asked.answer.answer(Err(error));
         }
-        inner.work.queries.push(Asked { query, answer, _room });
+        inner.work.queries.push(asked);
         self.wake.notify_one();
-        Ok(())
+        self.has_work.notify_one();
     }
 
     pub fn close(&self) {
         self.inner().work.is_last = true;
         self.wake.notify_one();
+        self.has_work.notify_one();
+    }
+
+    pub fn has_room(&self, party: &Party, note: &Note) -> bool {
+        self.notes.would_fit(party, note.size().min(limits::UNWRITTEN_HISTORY), (0, 0))
+    }
+
+    /// As [`Self::take`], for a task.
+    pub async fn next(&self) -> Work {
+        self.has_work.notified().await;
+        let mut inner = self.inner();
+        let rest = Work { is_last: inner.work.is_last, ..Work::default() };
+        std::mem::replace(&mut inner.work, rest)
     }
 
     /// Lets notes gather for `pause`, and then waits for one for up to `patience`. A query or the

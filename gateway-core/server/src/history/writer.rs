@@ -66,6 +66,7 @@ pub fn run(mut database: Database, queue: &Queue, steady_ms: impl Fn() -> u64) {
                 tracing::error!("{missing} records never reached {path}");
             }
             drop(database);
+            queue.is_whole.store(missing == 0, std::sync::atomic::Ordering::SeqCst);
             return queue.drained.notify_one();
         }
     }

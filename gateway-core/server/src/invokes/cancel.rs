@@ -4,25 +4,33 @@ use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use chela_protocol::error::{DetailCode, ErrorShape, NodeError};
-use chela_protocol::events::{InvokeCancel, NodeInvokeCancel};
 
 use super::key::digest;
 use super::strays::Stray;
 use super::{Invoke, Invokes, node_failure};
 use crate::approvals::Claim;
 use crate::limits;
-use crate::outbox::EncodedEvent;
 use crate::sessions::{Session, Sessions};
 use crate::shares::Party;
 
 /// A node starts its own deadline when it reads the invoke, which may be this much later.
 const DELIVERY: Duration = Duration::from_secs(60);
 
+/// For a caller whose invoke may have reached the node.
+pub fn disconnected(may_return: bool) -> ErrorShape {
+    let message = if may_return {
+        "node disconnected; repeat the request with the same idempotencyKey"
+    } else {
+        "node disconnected: it is no longer paired"
+    };
+    let error = ErrorShape::unavailable(message).because(DetailCode::NotConnected);
+    ErrorShape { retryable: Some(may_return), ..error }
+}
+
 /// Each of these returns the claims of the invokes that it ended.
 impl Invokes {
     fn send_cancel(&self, node: &Session, number: u64, payer: &Party) {
-        let cancel = InvokeCancel { invoke_id: self.id(number), node_id: node.node_id().into() };
-        node.outbox.insist(payer, &EncodedEvent::new::<NodeInvokeCancel>(&cancel));
+        node.send_cancel(self.id(number), payer);
     }
 
     /// For a node that has just connected.
@@ -137,13 +145,7 @@ impl Invokes {
     /// Fails the invokes of a node whose link has ended. No outcome is kept: the same key is
     /// forwarded again, for the node to settle.
     pub fn fail_node(&mut self, node_id: &str, may_return: bool, now: Instant) -> Vec<Claim> {
-        let message = if may_return {
-            "node disconnected; repeat the request with the same idempotencyKey"
-        } else {
-            "node disconnected: it is no longer paired"
-        };
-        let mut error = ErrorShape::unavailable(message).because(DetailCode::NotConnected);
-        error.retryable = Some(may_return);
+        let error = disconnected(may_return);
         let mut claims = Vec::new();
         for number in self.by_node.remove(node_id).into_iter().flatten() {
             if let Some(invoke) = self.finish(number, Err(error.clone()), None) {

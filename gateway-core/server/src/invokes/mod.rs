@@ -5,10 +5,12 @@ mod key;
 mod results;
 mod strays;
 
+use std::cell::Cell;
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::{Arc, Weak};
 use std::time::Instant;
 
+pub use cancel::disconnected;
 use chela_protocol::error::{ErrorShape, NodeError};
 use chela_protocol::events::{InvokeOutput, NodeInvokeOutput};
 pub use key::Key;
@@ -84,7 +86,7 @@ impl Invoke {
 
 pub struct Invokes {
     id_prefix: String,
-    started: u64,
+    started: Cell<u64>,
     slots: Pool,
     running: HashMap<u64, Box<Invoke>>,
     by_key: HashMap<[u8; 32], u64>,
@@ -121,6 +123,11 @@ impl Invokes {
         self.running.len()
     }
 
+    /// Whether [`Self::join`] would take a caller.
+    pub fn knows(&self, key: &Key) -> bool {
+        self.results.get(key).is_some() || self.by_key.contains_key(&key.digest)
+    }
+
     /// Answers `caller` from a known result, or adds it to a running invoke. It is handed back if
     /// the key is new.
     pub fn join(&mut self, key: &Key, caller: Caller) -> Result<Option<Caller>, ErrorShape> {
@@ -152,9 +159,9 @@ impl Invokes {
     }
 
     /// A number for [`Self::start`], and the id under which the node knows it.
-    pub fn next_id(&mut self) -> (u64, String) {
-        self.started += 1;
-        (self.started, self.id(self.started))
+    pub fn next_id(&self) -> (u64, String) {
+        self.started.update(|started| started + 1);
+        (self.started.get(), self.id(self.started.get()))
     }
 
     fn id(&self, number: u64) -> String {

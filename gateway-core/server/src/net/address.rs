@@ -6,6 +6,7 @@ use chela_protocol::error::ErrorShape;
 use tokio_tungstenite::tungstenite::http::Uri;
 
 use crate::Settings;
+use crate::peers::Address;
 
 /// OpenClaw's clients try no more addresses than this.
 const URLS_IN_A_CODE: usize = 8;
@@ -49,11 +50,20 @@ impl Listening {
         self.url_at(self.local_address().ip())
     }
 
+    /// What this gateway adds to the setup codes of the others in its cluster.
+    pub fn address_for_peers(&self, settings: &Settings) -> Address {
+        let urls = settings.public_url.clone().map_or_else(|| self.interface_urls(), |it| vec![it]);
+        Address { urls, fingerprint: self.fingerprint.clone() }
+    }
+
+    /// `others` are the other gateways of a cluster.
     pub fn advertise(
         &self,
         requested: Option<String>,
         settings: &Settings,
+        others: &[Address],
     ) -> Result<Advertised, ErrorShape> {
+        let is_requested = requested.is_some();
         let (mut urls, source) = match (requested, &settings.public_url) {
             (Some(url), _) => {
                 check_public_url(&url).map_err(ErrorShape::invalid_request)?;
@@ -63,12 +73,21 @@ impl Listening {
             (None, Some(url)) => (vec![url.clone()], "gateway.public_url"),
             (None, None) => (self.interface_urls(), "gateway.bind"),
         };
+        if !is_requested && !others.is_empty() {
+            urls = in_turns(std::iter::once(&urls).chain(others.iter().map(|it| &it.urls)));
+        }
         let url = urls.first().cloned().unwrap_or_else(|| self.local_url());
         if urls.len() == 1 {
             urls.clear();
         }
         let is_pinned = settings.pin_certificate && url.starts_with("wss:");
         let fingerprint = self.fingerprint.clone().filter(|_| is_pinned);
+        if fingerprint.is_some() && others.iter().any(|it| it.fingerprint != fingerprint) {
+            return Err(ErrorShape::invalid_request(
+                "the cluster's gateways have different certificates, and a code pins one; give them \
+                 all the same, or set pin_certificate = false if nodes trust their issuer",
+            ));
+        }
         Ok(Advertised { url, all_urls: urls, source, fingerprint })
     }
 
@@ -98,6 +117,18 @@ impl Listening {
         interfaces.sort_by_key(|it| (!it.is_oper_up(), it.ip().is_ipv6()));
         interfaces.iter().take(URLS_IN_A_CODE).map(|it| self.url_at(it.ip())).collect()
     }
+}
+
+/// The first of each list, then the second of each, so that no gateway crowds another out of a code.
+fn in_turns<'a>(lists: impl Iterator<Item = &'a Vec<String>> + Clone) -> Vec<String> {
+    let mut urls = Vec::new();
+    for url in (0..URLS_IN_A_CODE).flat_map(|turn| lists.clone().filter_map(move |it| it.get(turn)))
+    {
+        if urls.len() < URLS_IN_A_CODE && !urls.contains(url) {
+            urls.push(url.clone());
+        }
+    }
+    urls
 }
 
 pub fn check_public_url(url: &str) -> Result<(), String> {

@@ -13,7 +13,9 @@ use tokio_rustls::TlsAcceptor;
 
 use super::handshake::{self, Admitted};
 use super::lobby::Seat;
+use super::tunnel::Tunnels;
 use super::websocket::{Arrival, Intake, Message, ReadEnd, Reader, Writer};
+use crate::dispatch::Served;
 use crate::outbox::{Close, EncodedEvent, Outbox, Work};
 use crate::sessions::Session;
 use crate::state::Gateway;
@@ -53,9 +55,9 @@ pub async fn serve(gateway: Arc<Gateway>, stream: TcpStream, tls: Option<TlsAcce
 }
 
 /// Takes the session out of the state, however its task ends.
-struct Departure<'a> {
-    gateway: &'a Gateway,
-    session: &'a Session,
+pub(super) struct Departure<'a> {
+    pub gateway: &'a Gateway,
+    pub session: &'a Session,
 }
 
 impl Drop for Departure<'_> {
@@ -109,6 +111,7 @@ async fn read(
         room: Some((&gateway.frame_room, &session.account)),
         heard,
     };
+    let mut tunnels = Tunnels::default();
     loop {
         gateway.backlog.shed();
         let mut message = Message::default();
@@ -120,12 +123,18 @@ async fn read(
             }
         }
         let frame = std::mem::take(&mut message.bytes);
-        match message.turn.tier().filter(|_| frame.len() > limits::INLINE_FRAME) {
-            None => serve_in_turn(gateway, session, frame).await,
-            Some(tier) => {
-                let _parser = tier.parser.acquire().await;
-                let (gateway, session) = (gateway.clone(), session.clone());
-                let _ = spawn_blocking(move || dispatch::serve(&gateway, &session, frame)).await;
+        let parser = match message.turn.tier().filter(|_| frame.len() > limits::INLINE_FRAME) {
+            Some(tier) => tier.parser.acquire().await.ok(),
+            None => None,
+        };
+        let served = serve_frame(gateway, session, frame).await;
+        drop(parser);
+        match served {
+            Served::Done => {}
+            // The next request must find what this one has changed.
+            Served::Deciding(answered) => drop(answered.await),
+            Served::Elsewhere { gateway: to, id, frame } => {
+                Box::pin(tunnels.pass(gateway, session, to, id, frame)).await;
             }
         }
         drop(message);
@@ -135,18 +144,37 @@ async fn read(
     }
 }
 
+pub(super) async fn serve_frame(
+    gateway: &Arc<Gateway>,
+    session: &Arc<Session>,
+    frame: Vec<u8>,
+) -> Served {
+    // The operator may have been revoked meanwhile. A node only answers what it was asked.
+    if let Some(peers) = gateway.peers.as_ref().filter(|_| session.role == Role::Operator)
+        && !peers.standing.is_in_touch()
+    {
+        Box::pin(peers.standing.in_touch()).await;
+    }
+    if frame.len() <= limits::INLINE_FRAME {
+        return serve_in_turn(gateway, session, frame).await;
+    }
+    let (gateway, session) = (gateway.clone(), session.clone());
+    spawn_blocking(move || dispatch::serve(&gateway, &session, frame)).await.unwrap_or(Served::Done)
+}
+
 /// The event loop goes round the parties, not the connections, and by time, not by requests: a
 /// listing can cost as much as a thousand invokes.
-async fn serve_in_turn(gateway: &Arc<Gateway>, session: &Arc<Session>, frame: Vec<u8>) {
+async fn serve_in_turn(gateway: &Arc<Gateway>, session: &Arc<Session>, frame: Vec<u8>) -> Served {
     let mut worked = session.account.work.lock().await;
     let began = Instant::now();
-    dispatch::serve(gateway, session, frame);
+    let served = dispatch::serve(gateway, session, frame);
     *worked += began.elapsed();
     if *worked >= limits::WORK_TURN {
         *worked = Duration::ZERO;
         gateway.backlog.shed();
         tokio::task::yield_now().await;
     }
+    served
 }
 
 async fn write(writer: &mut Writer, outbox: &Outbox, heard: &AtomicBool) -> std::io::Result<()> {

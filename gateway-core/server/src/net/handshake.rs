@@ -9,19 +9,23 @@ use chela_protocol::MAX_PRE_CONNECT_PAYLOAD;
 use chela_protocol::error::{DetailCode, ErrorShape};
 use chela_protocol::events::{Challenge, ConnectChallenge};
 use tokio::net::TcpStream;
-use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout, timeout_at};
 use tokio_rustls::TlsAcceptor;
 
 use super::connection::{LINGER, Link};
 use super::http::Visit;
+use super::relay::Door;
 use super::websocket::{self, Arrival, Intake, Message, ReadEnd, Transport};
 use super::welcome::open_session;
 use crate::admission::{Greeting, Peer};
 use crate::outbox::{Close, EncodedEvent, Outgoing};
+use crate::peers::CUT_OFF;
 use crate::sessions::Session;
 use crate::state::Gateway;
 use crate::{handlers, json};
+
+/// Longer than NATS takes to elect a leader.
+const NATS_PATIENCE: Duration = Duration::from_secs(10);
 
 /// An admitted connection, whose `hello-ok` is queued and not yet written.
 pub struct Admitted {
@@ -41,6 +45,11 @@ pub async fn admit(
     let settings = &gateway.config.settings;
     let deadline = Instant::now() + Duration::from_millis(settings.connect_timeout_ms);
     let (mut link, peer) = timeout_at(deadline, upgrade(gateway, stream, tls)).await.ok()??;
+
+    // Before the challenge, so that a client with a list of addresses tries the next.
+    if gateway.peers.as_ref().is_some_and(|peers| peers.standing.is_cut_off()) {
+        return send_away(link, None, Close::new(Close::TRY_LATER, CUT_OFF)).await;
+    }
 
     let nonce = uuid::Uuid::new_v4().to_string();
     let first_frame = async {
@@ -65,12 +74,15 @@ pub async fn admit(
         Ok(Err(ReadEnd::Close(close))) => (None, close),
         Ok(Ok(frame)) => {
             let text = str::from_utf8(&frame).unwrap_or_default();
-            if let Some((id, door)) = super::relay::read_ticket(gateway, text) {
+            if let Some((id, door)) = super::relay::read_ticket(gateway, text).await {
                 return join_channel(link, &id, door, deadline).await;
             }
             let (id, greeting) = Greeting::read(text, &nonce, peer, now_ms());
             let writes = gateway.store.writes();
-            match greeting.and_then(|it| open_session(gateway, it, &id, number)) {
+            let opening = async { open_session(gateway, greeting?, &id, number).await };
+            let unsettled =
+                || ErrorShape::unavailable("NATS does not answer; try again").worth_retrying();
+            match timeout(NATS_PATIENCE, opening).await.unwrap_or_else(|_| Err(unsettled())) {
                 Ok(session) => {
                     gateway.metrics.count_login(session.role);
                     let needs_flush = gateway.store.writes() != writes;
@@ -92,14 +104,14 @@ pub async fn admit(
 async fn join_channel(
     mut link: Link,
     id: &str,
-    door: Result<oneshot::Sender<Link>, ErrorShape>,
+    door: Result<Door, ErrorShape>,
     deadline: Instant,
 ) -> Option<Admitted> {
     match door {
         Ok(door) => {
             let answer = Outgoing::response(id, Ok(json::encode(&handlers::DONE)));
             timeout_at(deadline, link.writer.write_one(answer)).await.ok()?.ok()?;
-            let _ = door.send(link);
+            door.enter(link);
             None
         }
         Err(error) => {

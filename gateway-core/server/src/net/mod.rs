@@ -2,6 +2,7 @@
 
 mod address;
 mod connection;
+mod errands;
 mod handshake;
 mod http;
 mod lobby;
@@ -9,11 +10,13 @@ mod own_page;
 mod relay;
 mod replay;
 mod tls;
+mod tunnel;
 mod websocket;
 mod welcome;
 
 pub use address::{Listening, check_public_url};
 pub use connection::{Link, serve};
+pub use errands::run_errand;
 pub use lobby::Lobby;
 pub use relay::relay;
 pub use replay::replay;

@@ -53,6 +53,11 @@ impl EncodedEvent {
         Self::extended::<E>(payload)
     }
 
+    /// For a payload that another gateway has encoded.
+    pub fn relayed<E: EventKind>(payload: Bytes) -> Self {
+        Self { name: E::NAME, payload, state_version: None }
+    }
+
     /// For a payload that has the event's own fields, and more.
     pub fn extended<E: EventKind>(payload: &impl serde::Serialize) -> Self {
         Self { name: E::NAME, payload: json::encode(payload), state_version: None }

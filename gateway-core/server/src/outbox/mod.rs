@@ -217,6 +217,10 @@ impl Outbox {
         self.is_closing.notify_one();
     }
 
+    pub fn is_behind(&self) -> bool {
+        self.queue().backlogged > limits::BEHIND
+    }
+
     pub fn is_open(&self) -> bool {
         self.queue().close.is_none()
     }

@@ -20,12 +20,14 @@ pub use decisions::{unknown_device, unknown_node, unknown_request};
 pub use enrol::{Applicant, Fresh, Trust};
 pub use invitations::Inviter;
 pub use records::*;
+use serde::{Deserialize, Serialize};
 
 use crate::StartError;
 use crate::clock::Now;
 use crate::store::{Edit, Store};
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Change {
     Device(Device),
     DeviceRemoved(String),
@@ -124,6 +126,35 @@ impl Registry {
         }
     }
 
+    /// The changes that make this registry out of an empty one.
+    pub fn records(&self) -> impl Iterator<Item = Change> {
+        (self.devices().cloned().map(Change::Device))
+            .chain(self.waiting_devices().cloned().map(Change::DeviceWaits))
+            .chain(self.waiting_nodes().cloned().map(Change::NodeWaits))
+            .chain(self.invitations.values().cloned().map(Change::Invited))
+    }
+
+    /// What would undo `change`, were it applied now.
+    pub fn undoing(&self, change: &Change) -> Option<Change> {
+        let device = |id: &String| self.device(id).cloned().map(Change::Device);
+        let request = |id| self.waiting_device(id).cloned().map(Change::DeviceWaits);
+        let commands = |id| self.waiting_node(id).cloned().map(Change::NodeWaits);
+        let code = |hash: &String| self.invitations.get(hash).cloned().map(Change::Invited);
+        let gone = PairingDecision::Expired;
+        match change {
+            Change::Device(it) => device(&it.id).or(Some(Change::DeviceRemoved(it.id.clone()))),
+            Change::DeviceRemoved(id) => device(id),
+            Change::DeviceWaits(it) => request(&it.request_id).or(Some(it.resolved(gone, 0))),
+            Change::DeviceResolved(it) => request(&it.request_id),
+            Change::NodeWaits(it) => commands(&it.node_id).or(Some(it.resolved(gone, 0))),
+            Change::NodeResolved(it) => commands(&it.node_id),
+            Change::Invited(it) => {
+                code(&it.sha256).or(Some(Change::InvitationEnded(it.sha256.clone())))
+            }
+            Change::InvitationEnded(hash) => code(hash),
+        }
+    }
+
     pub fn device(&self, id: &str) -> Option<&Device> {
         self.devices.get(id)
     }
@@ -160,8 +191,13 @@ impl Registry {
             .filter_map(|id| Some((id.as_str(), self.device(id)?.grant(Role::Operator)?.limit())))
     }
 
-    pub fn login(&self, device_id: &str) -> Option<&Login> {
-        self.device(device_id)?.grant(Role::Operator)?.login.as_deref()
+    /// The device as it will be after `changes`.
+    pub fn device_after<'a>(&'a self, id: &str, changes: &'a [Change]) -> Option<&'a Device> {
+        let changed = changes.iter().rev().find_map(|change| match change {
+            Change::Device(device) if device.id == id => Some(device),
+            _ => None,
+        });
+        changed.or_else(|| self.device(id))
     }
 
     /// Whether anything stored ends at a set time.

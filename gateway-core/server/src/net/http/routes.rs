@@ -38,6 +38,9 @@ pub async fn answer(visit: Visit<'_>, request: &Parts) -> Response {
     let gateway = visit.gateway;
     match page {
         Page::Health => text(StatusCode::OK, "ok"),
+        Page::Readiness if gateway.peers.as_ref().is_some_and(|it| it.standing.is_cut_off()) => {
+            text(StatusCode::SERVICE_UNAVAILABLE, "The gateway is cut off from NATS.")
+        }
         Page::Readiness if gateway.readiness.can_save(&gateway.store).await => {
             text(StatusCode::OK, "ok")
         }

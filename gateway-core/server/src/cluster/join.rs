@@ -1,0 +1,195 @@
+//! Becoming a gateway of a cluster, and leaving it.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use chela_host::Home;
+use chela_protocol::Secret;
+use tokio::sync::{mpsc, watch};
+use tokio::task::JoinSet;
+
+use super::error::{ClusterError, Patience};
+use super::follower::Follower;
+use super::home::{self, Note};
+use super::member::Member;
+use super::nats::Nats;
+use super::settings::NatsSettings;
+use super::stream::Stream;
+use super::{beats, history, proposer, secrets, snapshot, switchboard};
+use crate::commit::Verdict;
+use crate::net::{Listening, Tls};
+use crate::pairing::Registry;
+use crate::peers::{GatewayId, Peers};
+use crate::state::Gateway;
+use crate::step::Step;
+use crate::store::Store;
+use crate::{Auth, Config, StartError};
+
+const LEAVING_PATIENCE: Duration = Duration::from_secs(1);
+
+/// A gateway that has found its cluster, and has yet to listen.
+pub struct Joining {
+    streams: [Arc<Stream>; 2],
+    fleet: String,
+    tasks: JoinSet<()>,
+}
+
+/// Dropping it ends the gateway's part in the cluster.
+pub struct Membership {
+    member: Arc<Member>,
+    _tasks: JoinSet<()>,
+}
+
+impl Joining {
+    /// Founds the cluster if there is none. A token or a certificate of the gateway's own making is
+    /// replaced by the cluster's, in `config` and in `home`.
+    pub async fn begin(
+        home: &Home,
+        nats: &NatsSettings,
+        config: &mut Config,
+    ) -> Result<Self, StartError> {
+        let patience = &mut Patience::endless();
+        let nats = Nats::connect(nats, patience).await?;
+        let log = patience.persist(|| Stream::log(&nats)).await?;
+        let history = patience.persist(|| Stream::history(&nats, &config.settings)).await?;
+        let fleet = patience.persist(|| find_or_found(&log, home)).await?;
+
+        let (folder, mut shared) = (home.gateway_dir(), Vec::new());
+        let own_token = secrets::read(&folder, secrets::TOKEN)?;
+        if let Auth::Secrets { tokens, .. } = &mut config.auth
+            && let Some(token) = tokens.iter_mut().find(|it| Some(&**it) == own_token.as_ref())
+        {
+            *token = secrets::share(&log, &folder, secrets::TOKEN).await?;
+            shared.push(token.clone());
+        }
+        if config.settings.tls && config.settings.tls_cert.is_none() {
+            Tls::load(&config.settings, &folder)?;
+            shared.push(secrets::share(&log, &folder, secrets::CERTIFICATE).await?);
+        }
+        let mut tasks = JoinSet::new();
+        hand_out(&nats, shared, &mut tasks).await?;
+        Ok(Self { streams: [log.into(), history.into()], fleet, tasks })
+    }
+
+    /// Ends when the gateway has the latest records, and may act on them.
+    pub async fn finish(
+        self,
+        home: &Home,
+        config: Config,
+        listening: Listening,
+    ) -> Result<(Arc<Gateway>, Membership), StartError> {
+        let Self { streams, fleet, mut tasks } = self;
+        let (me, nats) = (GatewayId::random(), streams[0].nats.clone());
+        let predecessor = Note::read(home)?.and_then(|note| note.gateway);
+        Note::new(&nats.settings, &fleet, Some(me)).write(home)?;
+        let ((peers, letters), store) = (Peers::new(me), Store::without_file(&home::folder(home)));
+        let gateway = Arc::new(Gateway::new(config, listening, store, Some(peers.clone()))?);
+        let member = Arc::new(Member::new(gateway.clone(), peers.clone(), streams, fleet));
+
+        let patience = &mut Patience::endless();
+        let follower = patience.persist(|| Follower::load(&member)).await?;
+        patience.persist(|| follower.count_idle_time()).await?;
+        member.is_loading.store(false, std::sync::atomic::Ordering::Relaxed);
+        gateway.state().started_ms = gateway.store.now().steady_ms;
+
+        let subscribe = async |to| {
+            nats.client
+                .subscribe(switchboard::subject(&nats, to))
+                .await
+                .map_err(ClusterError::passing)
+        };
+        tasks.spawn(switchboard::receive(member.clone(), subscribe(Some(me)).await?));
+        tasks.spawn(switchboard::listen(member.clone(), subscribe(None).await?));
+        tasks.spawn(switchboard::send(nats.clone(), letters));
+        tasks.spawn(follower.run());
+        tasks.spawn(proposer::run(member.clone()));
+        tasks.spawn(snapshot::run(member.clone()));
+        tasks.spawn(beats::beat(member.clone()));
+        tasks.spawn(beats::look_out(member.clone()));
+        tasks.spawn(beats::keep_pipes(member.clone()));
+        let copied = watch::Sender::new(0);
+        tasks.spawn(history::ship(member.clone(), copied.subscribe()));
+        tasks.spawn(history::copy(member.clone(), copied));
+
+        let membership = Membership { member, _tasks: tasks };
+        // The home's lock shows that it has ended, so nobody need wait out its silence.
+        if let Some(predecessor) = predecessor {
+            membership.strike_off(predecessor).await;
+        }
+        peers.standing.in_touch().await;
+        let (name, others) = (&nats.settings.name, gateway.state().roster.members.len());
+        tracing::info!("gateway {me} has joined the cluster {name}; other gateways: {others}");
+        Ok((gateway, membership))
+    }
+}
+
+async fn hand_out(
+    nats: &Nats,
+    shared: Vec<Secret>,
+    tasks: &mut JoinSet<()>,
+) -> Result<(), ClusterError> {
+    let requests =
+        nats.client.subscribe(nats.subject("secret")).await.map_err(ClusterError::passing)?;
+    tasks.spawn(secrets::hand_out(nats.clone(), requests, shared));
+    Ok(())
+}
+
+/// Returns the fleet's id.
+async fn find_or_found(log: &Stream, home: &Home) -> Result<String, ClusterError> {
+    if let Some((_, entry)) = snapshot::latest(log).await? {
+        return Ok(entry.fleet);
+    }
+    check_nothing_is_left_behind(home, &log.nats.settings.name).map_err(ClusterError::lasting)?;
+    snapshot::found(log, chela_host::clock::now_ms(), Vec::new(), BTreeMap::new()).await?;
+    snapshot::latest(log).await?.map(|(_, entry)| entry.fleet).ok_or(ClusterError::Overtaken)
+}
+
+/// An empty cluster would turn away every node that this home knows.
+fn check_nothing_is_left_behind(home: &Home, name: &str) -> Result<(), StartError> {
+    if Note::read(home)?.is_some() {
+        return Err(StartError::Refused(format!(
+            "this home's gateway was of a cluster, and NATS holds none called {name}; check --nats and \
+             --nats-name, run `chela gateway restore FILE --nats URL`, or begin anew in an empty home"
+        )));
+    }
+    let database = home.gateway_dir().join("gateway.sqlite");
+    let is_node =
+        |it: &&crate::pairing::Device| it.grant(chela_protocol::access::Role::Node).is_some();
+    if database.exists()
+        && Registry::load(&Store::open(&database)?)?.devices().any(|it| is_node(&it))
+    {
+        return Err(StartError::Refused(
+            "this home has paired nodes, and the cluster is empty; move them there with `chela gateway \
+             backup FILE` and `chela gateway restore FILE --nats URL`, or use an empty home"
+                .into(),
+        ));
+    }
+    Ok(())
+}
+
+impl Membership {
+    /// Ends when the log has it.
+    async fn strike_off(&self, gateway: GatewayId) {
+        let (sender, mut receiver) = mpsc::channel::<()>(1);
+        self.member.gateway.state().propose(move |_, state| {
+            let seen_ms = state.roster.members.get(&gateway).map_or(0, |it| it.seen_ms);
+            let sender = sender.clone();
+            Verdict::new(vec![Step::GatewayLeft { gateway, seen_ms }], move |_, _| drop(sender))
+        });
+        receiver.recv().await;
+    }
+
+    /// Spares the others the wait for this gateway's silence.
+    pub async fn leave(&self) {
+        self.member.is_loading.store(true, std::sync::atomic::Ordering::Relaxed);
+        let _ = tokio::time::timeout(LEAVING_PATIENCE, self.strike_off(self.member.peers.me)).await;
+    }
+}
+
+impl Drop for Membership {
+    fn drop(&mut self) {
+        // They hold sessions, which hold the gateway's parts.
+        self.member.gateway.state().proposals = Default::default();
+    }
+}

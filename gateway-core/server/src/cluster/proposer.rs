@@ -1,0 +1,108 @@
+//! Making the decisions that wait, and offering their steps to the log.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use serde_json::value::{RawValue, to_raw_value};
+use tokio::time::{sleep, timeout};
+
+use super::error::ClusterError;
+use super::format::{Body, PAYLOAD_BYTES, Packed, Steps};
+use super::member::Member;
+use super::stream::Topic;
+use crate::commit::{Offer, Verdict};
+use crate::state::State;
+use crate::step::Step;
+
+/// Decisions in one entry. They are made in one go on the event loop, and again if it is overtaken.
+const GROUP: usize = 256;
+const RESEND_AFTER: Duration = Duration::from_secs(1);
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
+/// The gateway that is nearest to NATS would always win. After so many in a row it lets others in.
+const WINS: u32 = 4;
+const LONGEST_REST: Duration = Duration::from_millis(50);
+
+pub async fn run(member: Arc<Member>) {
+    let (mut wins, peers) = (0, &member.peers);
+    for serial in 1.. {
+        let began = Instant::now();
+        let Some((after, steps)) = decide(&member, serial) else {
+            wins = 0;
+            peers.has_proposals.notified().await;
+            continue;
+        };
+        let is_on_offer = || member.gateway.state().proposals.offered.is_some();
+        let (mut heads, mut entry) = (peers.head.subscribe(), None);
+        // Sending it again is safe: the log takes only one entry behind `after`.
+        while is_on_offer() {
+            let send = async {
+                if entry.is_none() {
+                    let steps = store(&member, &steps).await?;
+                    entry = Some(member.entry(Body::Steps { serial, after, steps }).encode());
+                }
+                let append =
+                    member.log.append_after(Topic::Steps, after, entry.clone().unwrap_or_default());
+                timeout(RESEND_AFTER, append).await.map_err(ClusterError::passing)?
+            };
+            let wait = async {
+                let is_sent = matches!(send.await, Ok(_) | Err(ClusterError::Overtaken));
+                sleep(if is_sent { RESEND_AFTER } else { RETRY_PAUSE }).await;
+            };
+            tokio::select! {
+                biased;
+                _ = heads.changed() => {}
+                () = wait => {}
+            }
+        }
+        wins += 1;
+        if wins >= WINS && member.gateway.state().roster.members.values().next().is_some() {
+            wins = 0;
+            sleep(began.elapsed().min(LONGEST_REST)).await;
+        }
+    }
+}
+
+async fn store(member: &Member, steps: &[Box<RawValue>]) -> Result<Steps, ClusterError> {
+    if steps.iter().map(|step| step.get().len() + 1).sum::<usize>() <= PAYLOAD_BYTES {
+        return to_raw_value(steps).map(Steps::Inline).map_err(ClusterError::passing);
+    }
+    Packed::new(steps.to_vec()).await?.upload(&member.log).await.map(Steps::Parts)
+}
+
+/// Makes a group of decisions, each on the pairings as those before it leave them. The state is as it
+/// was afterwards. Returns the head that they were made on, and their steps.
+fn decide(member: &Member, serial: u64) -> Option<(u64, Vec<Box<RawValue>>)> {
+    let state = &mut *member.gateway.state();
+    let mut offer = Offer { serial, decisions: Vec::new(), verdicts: Vec::new() };
+    let (mut undoings, mut encoded, mut bytes) = (Vec::new(), Vec::new(), 0);
+    while let Some(mut decision) = state.proposals.waiting.pop_front() {
+        let verdict = decision(&member.gateway, state);
+        let steps = verdict.steps.iter().filter_map(|step| to_raw_value(step).ok());
+        encoded.extend(steps.inspect(|step| bytes += step.get().len()));
+        let is_full = offer.verdicts.len() + 1 >= GROUP || bytes > PAYLOAD_BYTES * 3 / 4;
+        let is_last = is_full || !can_be_tried(state, &verdict);
+        for step in verdict.steps.iter().filter(|_| !is_last) {
+            if let Step::Pairing(change) = step {
+                undoings.extend(state.registry.undoing(change));
+                state.registry.apply((**change).clone());
+            }
+        }
+        offer.decisions.push(decision);
+        offer.verdicts.push(verdict);
+        if is_last {
+            break;
+        }
+    }
+    undoings.into_iter().rev().for_each(|change| state.registry.apply(change));
+    state.proposals.offered = Some(offer).filter(|offer| !offer.verdicts.is_empty());
+    state.proposals.offered.is_some().then(|| (member.peers.head(), encoded))
+}
+
+/// Whether a later decision can be made before this one is applied in full.
+fn can_be_tried(state: &State, verdict: &Verdict) -> bool {
+    verdict.steps.iter().all(|step| match step {
+        Step::Pairing(change) => state.losses(change).is_empty(),
+        Step::Came { .. } | Step::Went { .. } | Step::Reported { .. } => true,
+        _ => false,
+    })
+}
