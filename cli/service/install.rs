@@ -151,9 +151,7 @@ pub fn check_gateway_options(options: &[String]) -> anyhow::Result<()> {
         let problem = text.lines().next().unwrap_or_default().trim_start_matches("error: ");
         anyhow::anyhow!("{problem}; see `chela gateway --help`")
     })?;
-    if let crate::args::Command::Gateway(crate::gateway::Args { upkeep: Some(_), .. }) =
-        parsed.command
-    {
+    if matches!(parsed.command, crate::args::Command::Gateway(args) if args.is_upkeep()) {
         bail!("a service runs the gateway; leave `backup` and `restore` out of its options");
     }
     Ok(())

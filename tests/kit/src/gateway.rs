@@ -7,7 +7,7 @@ use chela_protocol::methods::{NoParams, NodeInfo, NodeInvokeReply, NodeList};
 use chela_protocol::{MAX_PROTOCOL, MIN_PROTOCOL, Secret};
 use serde_json::{Value, json};
 
-use crate::{Install, PATIENCE, Process, wait_for};
+use crate::{Install, Nats, PATIENCE, Process, wait_for};
 
 /// The shared token of every gateway that is started here.
 pub const TOKEN: &str = "test-token-0123456789abcdef0123456789";
@@ -19,6 +19,7 @@ pub struct Gateway {
     pub url: String,
     pub tls_fingerprint: Option<String>,
     args: Vec<String>,
+    _nats: Option<Nats>,
 }
 
 impl Gateway {
@@ -28,12 +29,27 @@ impl Gateway {
             .await
     }
 
+    /// With `CHELA_STORE=nats` it is a cluster's, on a NATS server of its own.
     pub async fn start_with(install: Install, args: &[&str]) -> Self {
+        if !Self::is_on_nats() {
+            return Self::start_as_given(install, args).await;
+        }
+        let nats = Nats::start().await;
+        let url = nats.url();
+        let gateway = Self::start_as_given(install, &[args, &["--nats", &url]].concat()).await;
+        Self { _nats: Some(nats), ..gateway }
+    }
+
+    pub fn is_on_nats() -> bool {
+        std::env::var("CHELA_STORE").is_ok_and(|store| store == "nats")
+    }
+
+    pub async fn start_as_given(install: Install, args: &[&str]) -> Self {
         let install = install.with_env("OPENCLAW_GATEWAY_TOKEN", TOKEN);
         let args: Vec<_> = args.iter().map(|arg| arg.to_string()).collect();
         let process = Self::listen(&install, 0, &args).await;
         let address = GatewayAddress::read(&chela_host::Home::at(install.home())).unwrap().unwrap();
-        Self { process, install, url: address.url, tls_fingerprint: address.tls_fingerprint, args }
+        Self { process, install, url: address.url, tls_fingerprint: address.tls_fingerprint, args, _nats: None }
     }
 
     async fn listen(install: &Install, port: u16, args: &[String]) -> Process {

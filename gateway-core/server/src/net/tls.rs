@@ -50,12 +50,14 @@ impl Tls {
         let mut provider = rustls::crypto::ring::default_provider();
         // rustls takes P-384 whenever it may, and ring holds the event loop for over 1 ms with it.
         provider.kx_groups.retain(|group| group.name() != rustls::NamedGroup::secp384r1);
-        let config = rustls::ServerConfig::builder_with_provider(Arc::new(provider))
+        let mut config = rustls::ServerConfig::builder_with_provider(Arc::new(provider))
             .with_safe_default_protocol_versions()
             .and_then(|config| config.with_no_client_auth().with_single_cert(chain, private_key))
             .map_err(|error| {
                 problem(key, &format!("is not a usable key for {}: {error}", certificate.display()))
             })?;
+        // No node resumes a session.
+        config.send_tls13_tickets = 0;
         Ok(Self { acceptor: Arc::new(config).into(), fingerprint })
     }
 }
@@ -63,7 +65,11 @@ impl Tls {
 fn self_signed() -> Result<String, StartError> {
     let mut names = vec!["localhost".to_owned(), "127.0.0.1".to_owned(), "::1".to_owned()];
     names.extend(chela_host::facts::host_name().filter(|name| name.is_ascii()));
-    let made = rcgen::generate_simple_self_signed(names)
-        .map_err(|error| StartError::Tls(error.to_string()))?;
-    Ok(made.cert.pem() + &made.signing_key.serialize_pem())
+    let make = || {
+        // ring has assembly for this curve alone, and each handshake signs with it.
+        let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
+        let certificate = rcgen::CertificateParams::new(names)?.self_signed(&key)?;
+        Ok(certificate.pem() + &key.serialize_pem())
+    };
+    make().map_err(|error: rcgen::Error| StartError::Tls(error.to_string()))
 }
