@@ -94,7 +94,7 @@ dist: ## Build packages into dist/ (TARGET=TRIPLE or all; PROFILE=dev for a quic
 	@$(DEPS) dist
 	packaging/dist --profile $(PROFILE) $(if $(TARGET),--target $(TARGET))
 
-bench: release-build ## Measure chela beside OpenClaw and OpenSSH (ARGS="node files gateway payload recovery scale screen computer ssh")
+bench: release-build ## Measure chela beside OpenClaw and OpenSSH (ARGS="node files gateway payload recovery scale cluster screen computer ssh")
 	@$(DEPS) interop test-devices test-input
 	$(RELEASE) benches/run $(ARGS)
 

@@ -4,18 +4,6 @@ import * as lab from "../../tests/interop/lab/index.mjs";
 const COMMAND = "system.which";
 const ANSWER = JSON.stringify({ bins: { sh: "/bin/sh" } });
 
-/** Sends what one turn of the event loop has to say in one write, which halves the cost of making load. */
-export function batchWrites({ socket, stream }) {
-  const send = socket.send.bind(socket);
-  socket.send = (...args) => {
-    if (!stream.writableCorked) {
-      stream.cork();
-      setImmediate(() => stream.uncork());
-    }
-    send(...args);
-  };
-}
-
 function answer({ event, payload }, node) {
   if (event !== "node.invoke.request") return;
   // A result that does not arrive fails the invoke that waits for it.

@@ -64,6 +64,31 @@ export function wakeUps(pid) {
   return sum(family(pid).flatMap(threads).map((thread) => field(`${thread}/status`, "voluntary_ctxt_switches")));
 }
 
+/** The microseconds that each thread of a process has run. */
+function threadTimes(pid) {
+  const time = (thread) => {
+    try {
+      return Number(fs.readFileSync(`${thread}/schedstat`, "utf8").split(" ")[0]) / 1000;
+    } catch (error) {
+      if (error.code !== "ENOENT" && error.code !== "ESRCH") throw error;
+      return undefined;
+    }
+  };
+  return new Map(threads(pid).map((thread) => [thread, time(thread)]).filter(([, found]) => found !== undefined));
+}
+
+/**
+ * Starts watching one process's processor time. The function that it returns gives the microseconds of
+ * `all` its threads and of its `mainThread`. A thread that ends meanwhile is missed.
+ */
+export function watchProcessor(pid) {
+  const before = threadTimes(pid);
+  return () => {
+    const used = new Map([...threadTimes(pid)].map(([thread, time]) => [thread, time - (before.get(thread) ?? 0)]));
+    return { all: sum([...used.values()]), mainThread: used.get(`/proc/${pid}/task/${pid}`) };
+  };
+}
+
 /** Starts watching one process's memory. The function that it returns gives the `peak` and what it holds `now`, above the start. */
 export function watchMemory(pid) {
   const mib = (name) => field(`/proc/${pid}/status`, name) / 1024;

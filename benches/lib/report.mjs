@@ -7,11 +7,22 @@ export const amount = (value, unit = "") => `${Number(value.toPrecision(3)).toLo
 
 export const verdict = (met) => (met ? "met" : "MISSED");
 
+/** Prints the head of a table, and returns a function that prints a row. `columns` has the least width for each title. */
+export function startTable(columns) {
+  return printHead(Object.keys(columns), Object.values(columns));
+}
+
+function printHead(head, leastWidths) {
+  const widths = head.map((title, column) => Math.max(title.length, leastWidths[column]));
+  const printRow = (row) => console.log(`| ${row.map((cell, column) => cell.padEnd(widths[column])).join(" | ")} |`);
+  printRow(head);
+  printRow(widths.map((width) => "-".repeat(width)));
+  return printRow;
+}
+
 export function printTable(head, rows) {
-  const widths = head.map((title, column) => Math.max(title.length, ...rows.map((row) => row[column].length)));
-  for (const row of [head, widths.map((width) => "-".repeat(width)), ...rows]) {
-    console.log(`| ${row.map((cell, column) => cell.padEnd(widths[column])).join(" | ")} |`);
-  }
+  const widths = head.map((_, column) => Math.max(0, ...rows.map((row) => row[column].length)));
+  rows.forEach(printHead(head, widths));
 }
 
 /** Each row is `{figure, unit, stock, ours, wanted}`: ours is to be `wanted` times lower or, with `higher`, higher. */
