@@ -22,6 +22,7 @@ demo: ## Build chela and show one whole round on this machine (ARGS="--enable ca
 test: ## Run the Rust tests
 	@$(DEPS) build capture test test-devices test-input test-proxies
 	$(CARGO) test --locked --workspace --no-fail-fast
+	CHELA_STORE=nats $(CARGO) test --locked --workspace --test gateway -- --skip cluster::
 
 test-root: ## Run the few Rust tests that need root, through sudo if you are not
 	@$(DEPS) build capture

@@ -71,7 +71,7 @@ async fn a_node_returns_to_a_restored_gateway_with_no_new_pairing() {
 
 #[tokio::test]
 async fn a_database_that_is_being_written_is_saved_whole_even_through_a_pipe() {
-    let gateway = gateway("").await;
+    let gateway = single_gateway("").await;
     let ledger =
         rusqlite::Connection::open(gateway.install.home().join("gateway/ledger.sqlite")).unwrap();
     let schema = "PRAGMA journal_mode = WAL; PRAGMA synchronous = OFF;

@@ -36,7 +36,7 @@ impl MovedLog {
 
 #[tokio::test]
 async fn runs_wait_for_one_sync_while_others_are_served_and_their_claims_outlive_a_kill() {
-    let mut gateway = gateway("").await;
+    let mut gateway = single_gateway("").await;
     let mut asker = admin(&gateway).await;
     let device = Caller::node(&["system.run", "system.which"]);
     let mut node = device.serve(&gateway).await;
@@ -72,7 +72,7 @@ async fn runs_wait_for_one_sync_while_others_are_served_and_their_claims_outlive
 
 #[tokio::test]
 async fn a_run_whose_claim_cannot_be_synced_is_refused_and_can_be_repeated() {
-    let gateway = gateway("").await;
+    let gateway = single_gateway("").await;
     let mut asker = admin(&gateway).await;
     let mut node = Caller::node(&["system.run"]).serve(&gateway).await;
     allow(&mut asker, "a", &node.id).await;
@@ -91,7 +91,7 @@ async fn a_run_whose_claim_cannot_be_synced_is_refused_and_can_be_repeated() {
 
 #[tokio::test]
 async fn a_volume_that_has_no_sync_still_serves() {
-    let gateway = gateway("").await;
+    let gateway = single_gateway("").await;
     let mut asker = admin(&gateway).await;
     let mut node = Caller::node(&["system.run"]).serve(&gateway).await;
     // Its sync fails as it does on such a volume.

@@ -4,7 +4,7 @@
 
 use std::path::{Path, PathBuf};
 
-use chela_testkit::{Gateway, Value, chela, json};
+use chela_testkit::{Gateway, Install, Value, chela, json};
 
 use crate::approvals::{allow, approved_run, question};
 use crate::pairing::{invitation, request_in};
@@ -21,15 +21,18 @@ fn libfaketime() -> PathBuf {
 }
 
 async fn with_own_clock(settings: &str) -> Gateway {
+    Gateway::start_with(own_clock(settings), &[]).await
+}
+
+fn own_clock(settings: &str) -> Install {
     let install = chela!()
         .with_file("clock", "+0d")
         .with_file("config.toml", format!("[gateway]\n{settings}"));
     let file = install.home().join("clock");
-    let install = (install.with_env("LD_PRELOAD", libfaketime()))
+    (install.with_env("LD_PRELOAD", libfaketime()))
         .with_env("FAKETIME_TIMESTAMP_FILE", file)
         .with_env("FAKETIME_NO_CACHE", "1")
-        .with_env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
-    Gateway::start_with(install, &[]).await
+        .with_env("FAKETIME_DONT_FAKE_MONOTONIC", "1")
 }
 
 fn set_clock(gateway: &Gateway, days: i64) {
@@ -86,7 +89,7 @@ async fn nothing_ends_early_or_late_whichever_way_the_clock_is_set_around_a_rest
 
 #[tokio::test]
 async fn a_code_ends_after_its_ten_minutes_though_the_clock_was_set_back() {
-    let mut gateway = with_own_clock("").await;
+    let mut gateway = Gateway::start_as_given(own_clock(""), &[]).await;
     let invited = invitation(&mut admin(&gateway).await).await;
     gateway.process.kill();
     // As if the code had been made eleven minutes ago.

@@ -160,7 +160,7 @@ async fn a_repeat_of_an_approved_run_that_the_node_refused_gets_the_refusal() {
 
 #[tokio::test]
 async fn tries_that_find_the_node_busy_earn_an_approval_no_time() {
-    let gateway = gateway("").await;
+    let gateway = single_gateway("").await;
     let mut asker = admin(&gateway).await;
     let mut node = Caller::node(&["system.run"]).serve(&gateway).await;
     allow(&mut asker, "a", &node.id).await;

@@ -90,9 +90,7 @@ async fn each_ending_is_told_and_no_content_is_kept() {
     assert_says(&caller.refusal("history.list", json!({ "limit": 0 })).await, "1 to 1000");
 
     gateway.process.kill();
-    for file in std::fs::read_dir(gateway.install.home().join("gateway")).unwrap() {
-        let content = std::fs::read(file.unwrap().path()).unwrap();
-        let content = String::from_utf8_lossy(&content);
+    for content in texts_under(&gateway.install.home().join("gateway")) {
         assert!(!content.contains("hush") && !content.contains(TOKEN));
     }
 }
@@ -172,7 +170,7 @@ async fn a_flood_erases_only_its_senders_entries() {
 
 #[tokio::test]
 async fn invokes_go_on_while_the_file_cannot_be_written_and_are_recorded_once_it_can() {
-    let gateway = gateway("").await;
+    let gateway = single_gateway("").await;
     let mut node = Caller::node(&["screen.snapshot"]).serve(&gateway).await;
     let mut caller = admin(&gateway).await;
     caller.ok("history.list", json!({})).await;
@@ -193,7 +191,7 @@ async fn invokes_go_on_while_the_file_cannot_be_written_and_are_recorded_once_it
 async fn a_history_of_format_1_opens_and_a_later_one_is_left_alone() {
     let install = chela!();
     database(&install).execute_batch(include_str!("fixtures/history-v1.sql")).unwrap();
-    let mut gateway = Gateway::start_with(install, &[]).await;
+    let mut gateway = Gateway::start_as_given(install, &[]).await;
     let page = admin(&gateway).await.ok("history.list", json!({})).await;
     let stored: String = database(&gateway.install)
         .query_row("SELECT body FROM entries WHERE id = 7", [], |row| row.get(0))

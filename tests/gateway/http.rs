@@ -90,7 +90,7 @@ async fn a_request_that_stalls_or_stays_is_closed_like_any_socket_that_has_not_l
 
 #[tokio::test]
 async fn a_gateway_that_cannot_save_is_not_ready_and_recovers_unaided() {
-    let gateway = gateway("").await;
+    let gateway = single_gateway("").await;
     let request = request_in(&Caller::node(&[]).remote().refused(&gateway).await);
     let other_program = database(&gateway.install);
     other_program.execute_batch("BEGIN IMMEDIATE").unwrap();

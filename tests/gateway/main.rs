@@ -8,6 +8,7 @@ mod asking;
 mod backup;
 mod claims;
 mod clock;
+mod cluster;
 mod console;
 mod grants;
 mod handshake;

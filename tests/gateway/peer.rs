@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use chela_protocol::connect::ConnectParams;
 use chela_protocol::identity::DeviceKey;
-use chela_testkit::{Gateway, PATIENCE, TOKEN, Value, chela, json};
+use chela_testkit::{Gateway, Install, PATIENCE, TOKEN, Value, chela, json};
 use futures_util::{SinkExt, StreamExt};
 use tokio::net::TcpStream;
 use tokio_tungstenite::WebSocketStream;
@@ -16,8 +16,16 @@ pub const FORWARDED: (&str, &str) = ("x-forwarded-for", "192.0.2.7");
 
 /// A gateway with these lines under `[gateway]`.
 pub async fn gateway(settings: &str) -> Gateway {
-    let install = chela!().with_file("config.toml", format!("[gateway]\n{settings}\n"));
-    Gateway::start_with(install, &[]).await
+    Gateway::start_with(configured(settings), &[]).await
+}
+
+/// The same, for a test of the SQLite files: it is no cluster's, whatever `CHELA_STORE` says.
+pub async fn single_gateway(settings: &str) -> Gateway {
+    Gateway::start_as_given(configured(settings), &[]).await
+}
+
+pub fn configured(settings: &str) -> Install {
+    chela!().with_file("config.toml", format!("[gateway]\n{settings}\n"))
 }
 
 pub fn unique() -> String {
@@ -291,4 +299,13 @@ pub fn merged(value: &Value, changes: Value) -> Value {
     let mut value = value.clone();
     value.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
     value
+}
+
+/// The content of every file beneath `folder`.
+pub fn texts_under(folder: &std::path::Path) -> Vec<String> {
+    let read = |entry: std::io::Result<std::fs::DirEntry>| match entry.unwrap().path() {
+        path if path.is_dir() => texts_under(&path),
+        path => vec![String::from_utf8_lossy(&std::fs::read(path).unwrap()).into_owned()],
+    };
+    std::fs::read_dir(folder).unwrap().flat_map(read).collect()
 }

@@ -14,7 +14,7 @@ pub fn database(install: &Install) -> rusqlite::Connection {
 
 #[tokio::test]
 async fn what_was_acknowledged_survives_sigkill_and_no_secret_is_stored() {
-    let mut gateway = gateway("").await;
+    let mut gateway = single_gateway("").await;
     let mut operator = admin(&gateway).await;
     let (paired, revoked) = (Caller::node(&["system.run"]), Caller::node(&[]));
     let mut node = paired.serve(&gateway).await;
@@ -58,7 +58,7 @@ async fn what_was_acknowledged_survives_sigkill_and_no_secret_is_stored() {
 
 #[tokio::test]
 async fn a_change_that_cannot_be_saved_is_refused_and_does_not_happen() {
-    let gateway = gateway("").await;
+    let gateway = single_gateway("").await;
     let mut operator = admin(&gateway).await;
     let device = Caller::node(&[]).remote();
     let request = request_in(&device.refused(&gateway).await);

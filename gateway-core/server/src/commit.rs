@@ -5,7 +5,7 @@
 //! it must change nothing itself, and leave all else to what it gives as `then`.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use chela_protocol::error::ErrorShape;
 
@@ -76,6 +76,17 @@ impl State {
             self.proposals.waiting.push_back(Box::new(decision));
             peers.has_proposals.notify_one();
         }
+    }
+
+    /// For a cluster: runs `then` when the log has all that was proposed before.
+    pub fn once_settled(&mut self, then: impl FnOnce() + Send + 'static) {
+        let then = Arc::new(Mutex::new(Some(then)));
+        self.propose(move |_, _| {
+            let then = then.clone();
+            Verdict::new(Vec::new(), move |_, _| {
+                then.lock().ok().and_then(|mut it| it.take()).into_iter().for_each(|then| then());
+            })
+        });
     }
 
     /// Tells the other gateways of what this one has applied already.

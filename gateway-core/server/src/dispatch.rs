@@ -12,7 +12,7 @@ use tokio::sync::oneshot;
 
 use crate::commit::Verdict;
 use crate::json::{self, Extent};
-use crate::outbox::{Close, Hold, Responder};
+use crate::outbox::{Close, Responder};
 use crate::peers::GatewayId;
 use crate::sessions::{Place, Session};
 use crate::state::{Gateway, State};
@@ -86,7 +86,6 @@ impl<T: Send + 'static> Plan<T> {
 struct Asker {
     session: Arc<Session>,
     id: String,
-    _hold: Hold,
     _is_waiting: oneshot::Sender<()>,
 }
 
@@ -128,8 +127,8 @@ impl Call<'_> {
             return then(self, &mut state);
         }
         let (_is_waiting, answered) = oneshot::channel();
-        let (session, _hold) = (self.session.clone(), self.session.outbox.hold());
-        let asker = Arc::new(Asker { session, id: self.id.clone(), _hold, _is_waiting });
+        let session = self.session.clone();
+        let asker = Arc::new(Asker { session, id: self.id.clone(), _is_waiting });
         state.propose(move |gateway, state| {
             let (call, asker) = (asker.call(gateway), asker.clone());
             let planned = call.check_open().and_then(|()| plan(&call, state));
@@ -141,6 +140,8 @@ impl Call<'_> {
                     Ok(_) => return,
                     Err(error) => Err(advised(error, &asker.session)),
                 };
+                // Its own steps may have just closed the connection.
+                let _hold = asker.session.outbox.hold();
                 asker.session.outbox.respond(&asker.id, outcome);
             })
         });

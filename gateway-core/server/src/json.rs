@@ -7,7 +7,7 @@ use serde::Serialize;
 use crate::limits;
 
 pub fn encode(value: &impl Serialize) -> Bytes {
-    let mut text = Text(Vec::with_capacity(128));
+    let mut text = Text(Vec::with_capacity(512));
     // Wire types have only string keys, so they always serialise.
     let _ = serde_json::to_writer(&mut text, value);
     text.0.into_boxed_slice().into()

@@ -49,7 +49,14 @@ impl Gateway {
         let args: Vec<_> = args.iter().map(|arg| arg.to_string()).collect();
         let process = Self::listen(&install, 0, &args).await;
         let address = GatewayAddress::read(&chela_host::Home::at(install.home())).unwrap().unwrap();
-        Self { process, install, url: address.url, tls_fingerprint: address.tls_fingerprint, args, _nats: None }
+        Self {
+            process,
+            install,
+            url: address.url,
+            tls_fingerprint: address.tls_fingerprint,
+            args,
+            _nats: None,
+        }
     }
 
     async fn listen(install: &Install, port: u16, args: &[String]) -> Process {

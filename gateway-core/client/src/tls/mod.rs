@@ -40,7 +40,10 @@ pub(crate) async fn secure<S: AsyncRead + AsyncWrite + Unpin>(
     let name =
         ServerName::try_from(host).map_err(|_| failed("TLS does not allow such a host name"))?;
     #[allow(deprecated, reason = "ring lacks post-quantum key exchange, and is far smaller")]
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let mut provider = rustls::crypto::ring::default_provider();
+    // The first is tried at once. P-384 is slow in ring, and chela's gateway does not take it.
+    provider.kx_groups.sort_by_key(|group| group.name() != rustls::NamedGroup::X25519);
+    let provider = Arc::new(provider);
     let basis = match trust {
         Trust::SystemRoots => Basis::Issuers(Issuers::of_system()?),
         Trust::CaFile(path) => Basis::Issuers(Issuers::in_file(path)?),

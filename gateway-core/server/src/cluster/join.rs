@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use chela_host::Home;
 use chela_protocol::Secret;
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{oneshot, watch};
 use tokio::task::JoinSet;
 
 use super::error::{ClusterError, Patience};
@@ -17,7 +17,6 @@ use super::nats::Nats;
 use super::settings::NatsSettings;
 use super::stream::Stream;
 use super::{beats, history, proposer, secrets, snapshot, switchboard};
-use crate::commit::Verdict;
 use crate::net::{Listening, Tls};
 use crate::pairing::Registry;
 use crate::peers::{GatewayId, Peers};
@@ -171,13 +170,14 @@ fn check_nothing_is_left_behind(home: &Home, name: &str) -> Result<(), StartErro
 impl Membership {
     /// Ends when the log has it.
     async fn strike_off(&self, gateway: GatewayId) {
-        let (sender, mut receiver) = mpsc::channel::<()>(1);
-        self.member.gateway.state().propose(move |_, state| {
+        let (sender, receiver) = oneshot::channel::<()>();
+        {
+            let mut state = self.member.gateway.state();
             let seen_ms = state.roster.members.get(&gateway).map_or(0, |it| it.seen_ms);
-            let sender = sender.clone();
-            Verdict::new(vec![Step::GatewayLeft { gateway, seen_ms }], move |_, _| drop(sender))
-        });
-        receiver.recv().await;
+            state.share(|| Step::GatewayLeft { gateway, seen_ms });
+            state.once_settled(|| drop(sender));
+        }
+        let _ = receiver.await;
     }
 
     /// Spares the others the wait for this gateway's silence.

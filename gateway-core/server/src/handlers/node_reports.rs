@@ -54,6 +54,10 @@ impl Handler for NodeInvokeResult {
         let failure = outcome.as_ref().err().and_then(ErrorShape::node_error).cloned();
 
         let mut state = call.gateway.state();
+        // A cluster's log takes a moment, and nobody may hear the outcome before the approval is spent.
+        let waits = state.peers.is_some();
+        let callers = waits.then(|| state.invokes.take_callers_of_claim(number)).flatten();
+        let late = callers.map(|callers| (callers, outcome.clone(), call.defer().ok()));
         let Some(invoke) = state.invokes.finish(number, outcome, is_final.then(Instant::now))
         else {
             return Ok(Now(IGNORED));
@@ -70,7 +74,13 @@ impl Handler for NodeInvokeResult {
             Some(claim) => state.spend(claim, failure.as_ref()),
             None => {}
         }
-        Ok(Now(DONE))
+        let Some((callers, outcome, acknowledgement)) = late else { return Ok(Now(DONE)) };
+        let answer = if acknowledgement.is_some() { Later } else { Now(DONE) };
+        state.once_settled(move || {
+            callers.into_iter().for_each(|caller| caller.responder.answer(outcome.clone()));
+            acknowledgement.into_iter().for_each(|it| it.answer(Ok(json::encode(&DONE))));
+        });
+        Ok(answer)
     }
 
     /// Holds a large `payloadJSON` once, where the plain way would hold it twice.

@@ -207,6 +207,12 @@ impl Invokes {
         self.strays.settle(key);
     }
 
+    /// The callers of an invoke that runs on an approval, for whoever will answer them instead.
+    pub fn take_callers_of_claim(&mut self, number: u64) -> Option<Vec<Caller>> {
+        let invoke = self.running.get_mut(&number).filter(|invoke| invoke.claim.is_some())?;
+        Some(std::mem::take(&mut invoke.callers))
+    }
+
     /// Answers the callers. With `keep_from`, a repeat of the key gets the same outcome.
     pub fn finish(
         &mut self,

@@ -32,12 +32,12 @@ pub struct Link {
 }
 
 pub async fn serve(gateway: Arc<Gateway>, stream: TcpStream, tls: Option<TlsAcceptor>, seat: Seat) {
-    let number = seat.number();
     let admitted = tokio::select! {
         // Boxed, or each task would keep the room for a handshake for as long as it lives.
-        admitted = Box::pin(handshake::admit(&gateway, stream, tls, number)) => admitted,
+        admitted = Box::pin(handshake::admit(&gateway, stream, tls, &seat)) => admitted,
         () = seat.lost() => None,
     };
+    drop(seat);
     let Some(Admitted { mut link, session, needs_flush }) = admitted else { return };
     let _leaves = Departure { gateway: &gateway, session: &session };
     if needs_flush {

@@ -14,6 +14,7 @@ use tokio_rustls::TlsAcceptor;
 
 use super::connection::{LINGER, Link};
 use super::http::Visit;
+use super::lobby::Seat;
 use super::relay::Door;
 use super::websocket::{self, Arrival, Intake, Message, ReadEnd, Transport};
 use super::welcome::open_session;
@@ -40,7 +41,7 @@ pub async fn admit(
     gateway: &Gateway,
     stream: TcpStream,
     tls: Option<TlsAcceptor>,
-    number: u64,
+    seat: &Seat,
 ) -> Option<Admitted> {
     let settings = &gateway.config.settings;
     let deadline = Instant::now() + Duration::from_millis(settings.connect_timeout_ms);
@@ -79,10 +80,14 @@ pub async fn admit(
             }
             let (id, greeting) = Greeting::read(text, &nonce, peer, now_ms());
             let writes = gateway.store.writes();
-            let opening = async { open_session(gateway, greeting?, &id, number).await };
+            let opening = async { open_session(gateway, greeting?, &id, seat.number()).await };
             let unsettled =
                 || ErrorShape::unavailable("NATS does not answer; try again").worth_retrying();
-            match timeout(NATS_PATIENCE, opening).await.unwrap_or_else(|_| Err(unsettled())) {
+            match seat
+                .keep_during(timeout(NATS_PATIENCE, opening))
+                .await
+                .unwrap_or_else(|_| Err(unsettled()))
+            {
                 Ok(session) => {
                     gateway.metrics.count_login(session.role);
                     let needs_flush = gateway.store.writes() != writes;

@@ -8,7 +8,7 @@ use std::net::IpAddr;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use tokio::sync::{Notify, oneshot};
+use tokio::sync::{Notify, mpsc};
 use tokio::time::Instant;
 
 use crate::admission::network_of;
@@ -30,15 +30,16 @@ struct Guests {
 
 struct Guest {
     network: IpAddr,
-    since: Instant,
-    _keeps_seat: oneshot::Sender<()>,
+    /// `None` while it is the gateway that keeps it waiting.
+    since: Option<Instant>,
+    _keeps_seat: mpsc::Receiver<()>,
 }
 
 /// A place in the lobby, given up on drop.
 pub struct Seat {
     lobby: Arc<Lobby>,
     arrival: u64,
-    lost: oneshot::Receiver<()>,
+    lost: mpsc::Sender<()>,
 }
 
 impl Lobby {
@@ -62,24 +63,30 @@ impl Lobby {
             }
         }
         while let Some(oldest) = self.oldest_if_full() {
-            if oldest.elapsed() >= GRACE {
-                self.guests().by_arrival.pop_first();
-            } else {
-                let _ = tokio::time::timeout_at(oldest + GRACE, self.has_room.notified()).await;
+            match oldest {
+                Some((arrival, since)) if since.elapsed() >= GRACE => {
+                    self.guests().by_arrival.remove(&arrival);
+                }
+                _ => {
+                    let since = oldest.map_or_else(Instant::now, |(_, since)| since);
+                    let _ = tokio::time::timeout_at(since + GRACE, self.has_room.notified()).await;
+                }
             }
         }
-        let (keeps_seat, lost) = oneshot::channel();
+        let (lost, keeps_seat) = mpsc::channel(1);
         let mut guests = self.guests();
         guests.arrivals += 1;
         let arrival = guests.arrivals;
-        let guest = Guest { network, since: Instant::now(), _keeps_seat: keeps_seat };
+        let guest = Guest { network, since: Some(Instant::now()), _keeps_seat: keeps_seat };
         guests.by_arrival.insert(arrival, guest);
         Some(Seat { lobby: self.clone(), arrival, lost })
     }
 
-    fn oldest_if_full(&self) -> Option<Instant> {
+    /// If it is full: the guest that has kept the gateway waiting longest, if any has.
+    fn oldest_if_full(&self) -> Option<Option<(u64, Instant)>> {
         let guests = &self.guests().by_arrival;
-        guests.values().next().filter(|_| guests.len() >= self.capacity).map(|guest| guest.since)
+        let oldest = || guests.iter().find_map(|(arrival, guest)| Some((*arrival, guest.since?)));
+        (guests.len() >= self.capacity).then(oldest)
     }
 
     /// Sends everyone away.
@@ -94,9 +101,24 @@ impl Seat {
         self.arrival
     }
 
+    /// Keeps the seat while a cluster's log takes the admission, whose token must not go undelivered.
+    pub async fn keep_during<T>(&self, work: impl Future<Output = T>) -> T {
+        let set = |since| {
+            let mut guests = self.lobby.guests();
+            guests
+                .by_arrival
+                .get_mut(&self.arrival)
+                .and_then(|it| std::mem::replace(&mut it.since, since))
+        };
+        let since = set(None);
+        let outcome = work.await;
+        set(since);
+        outcome
+    }
+
     /// Ends when the seat has been given to another.
-    pub async fn lost(mut self) {
-        let _ = (&mut self.lost).await;
+    pub async fn lost(&self) {
+        self.lost.closed().await;
     }
 }
 
@@ -122,5 +144,15 @@ mod tests {
         assert!(lobby.enter(other).await.is_some());
         seats.pop();
         assert!(lobby.enter(crowd).await.is_some());
+    }
+
+    #[tokio::test]
+    async fn one_that_waits_for_the_gateway_keeps_its_seat() {
+        use futures_util::FutureExt;
+        let (lobby, address) = (Lobby::new(2), "192.0.2.1".parse().unwrap());
+        let (first, second) =
+            (lobby.enter(address).await.unwrap(), lobby.enter(address).await.unwrap());
+        first.keep_during(lobby.enter(address)).await.unwrap();
+        assert_eq!([&first, &second].map(|it| it.lost().now_or_never().is_some()), [false, true]);
     }
 }
