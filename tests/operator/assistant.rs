@@ -275,6 +275,22 @@ async fn files_are_written_listed_and_read_in_pages() {
 }
 
 #[tokio::test]
+async fn a_node_without_file_tools_is_explained_by_its_make() {
+    let (gateway, _node) = shed(chela!(), "full").await;
+    let _other = Claim::new("desk", &["file.fetch", "system.notify"]).join(&gateway).await;
+    let mut assistant = Assistant::start(&gateway.install, &[]).await;
+    for (tool, mut arguments, advice) in [
+        ("list_files", json!({ "node": "shed" }), "`read` under [files]"),
+        ("read_file", json!({ "node": "shed" }), "`read` under [files]"),
+        ("write_file", json!({ "node": "shed", "content": "" }), "`write` under [files]"),
+        ("read_file", json!({ "node": "desk" }), "--allow-commands file.fetch"),
+    ] {
+        arguments["path"] = "/notes".into();
+        assert_fails(&assistant.call(tool, arguments).await, advice);
+    }
+}
+
+#[tokio::test]
 async fn pictures_are_images_and_the_mouse_goes_by_the_last_screenshot() {
     let gateway =
         Gateway::start_with(chela!(), &["--allow-commands", "camera.snap,computer.act"]).await;

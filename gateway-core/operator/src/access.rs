@@ -11,8 +11,9 @@ use chela_protocol::methods::{
     TokenRevoked, TokenRotateParams, TokenRotated,
 };
 
+use crate::error::mistaken;
 pub use crate::invitations::Invitation;
-use crate::mistakes::{self, mistaken};
+use crate::mistakes;
 use crate::session::grants;
 use crate::{Dial, Error, Session, invitations, nodes};
 

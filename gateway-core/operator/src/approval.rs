@@ -18,8 +18,9 @@ use chela_protocol::methods::{
 use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
 
-use crate::exec::{Job, Observer, Question};
 use crate::invoke::{RETURN_PATIENCE, millis};
+use crate::observer::{Observer, Question};
+use crate::program::Job;
 use crate::session::grants;
 use crate::survey::{self, Prospect};
 use crate::{Error, Session};

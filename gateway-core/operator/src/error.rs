@@ -7,6 +7,8 @@ use chela_protocol::error::{ErrorShape, NodeError, NodeErrorCode};
 
 use crate::DialError;
 
+pub(crate) const MAX_MATCHES_SHOWN: usize = 8;
+
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -99,4 +101,22 @@ impl Error {
         self.is_refusal()
             && matches!(self, Self::Node { message, .. } if message.contains("approval required"))
     }
+}
+
+pub(crate) fn mistaken(cause: String, next_step: String) -> Error {
+    Error::Mistaken { cause, next_step }
+}
+
+/// For a gateway without one of chela's own methods. `lack` says what that means.
+pub(crate) fn needs(method: &str, lack: &str) -> Error {
+    let cause = format!("this gateway {lack}: it has no method {method}");
+    mistaken(cause, "that needs chela's gateway, newer than 0.1.0".into())
+}
+
+pub(crate) fn ambiguous(wanted: &str, mut matches: Vec<String>) -> Error {
+    if matches.len() > MAX_MATCHES_SHOWN {
+        let more = matches.split_off(MAX_MATCHES_SHOWN).len();
+        matches.push(format!("and {more} more"));
+    }
+    Error::Ambiguous { wanted: wanted.into(), matches }
 }

@@ -1,97 +1,20 @@
 //! Running a program on a node.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use chela_protocol::commands::jobs::JobParams;
-use chela_protocol::commands::system::{
-    ApprovalDecision, RunOutput, RunParams, RunPlan, RunResult, SystemRun,
-};
+use chela_protocol::commands::system::{RunParams, RunResult, SystemRun};
 use chela_protocol::methods::NodeInfo;
 use tokio_util::sync::CancellationToken;
 
-use crate::invoke::{Progress, millis};
+use crate::invoke::{Progress, Retry};
+pub use crate::observer::{Event, Observer, Question};
+pub use crate::program::Job;
 use crate::transcript::{Piece, Transcript};
-use crate::{Error, Interruption, Session, approval};
+use crate::{Error, Session, approval};
 
 /// Time for a node to end a command that has timed out, and to say so.
 const TIMEOUT_GRACE: Duration = Duration::from_secs(10);
-
-#[derive(Debug, Clone)]
-pub struct Job {
-    pub argv: Vec<String>,
-    pub cwd: Option<String>,
-    pub env: BTreeMap<String, String>,
-    pub timeout: Duration,
-    /// How long a request for approval stays open.
-    pub approval_timeout: Duration,
-}
-
-impl Job {
-    pub fn new(argv: Vec<String>) -> Self {
-        Self {
-            argv,
-            cwd: None,
-            env: BTreeMap::new(),
-            timeout: Duration::from_secs(30 * 60),
-            approval_timeout: Duration::from_secs(2 * 60),
-        }
-    }
-
-    pub(crate) fn env_param(&self) -> Option<BTreeMap<String, String>> {
-        (!self.env.is_empty()).then(|| self.env.clone())
-    }
-
-    fn params(&self) -> RunParams {
-        RunParams {
-            command: self.argv.clone(),
-            cwd: self.cwd.clone(),
-            env: self.env_param(),
-            timeout_ms: Some(millis(self.timeout)),
-            // OpenClaw would make up a new one for each retry.
-            run_id: Some(uuid::Uuid::new_v4().to_string()),
-            // The end of an operator's command is no reason to wake an agent.
-            suppress_notify_on_exit: Some(true),
-            ..RunParams::default()
-        }
-    }
-}
-
-#[derive(Debug)]
-pub enum Event {
-    Output(RunOutput),
-    /// Output is missing at this point.
-    Gap,
-    /// The run goes on, or its outcome is fetched, once the link is back.
-    Interrupted(Interruption),
-}
-
-/// An open request for approval.
-#[derive(Debug)]
-pub struct Question<'a> {
-    pub id: &'a str,
-    pub plan: &'a RunPlan,
-    pub job: &'a Job,
-    /// Whether `AllowAlways` is among the answers.
-    pub can_remember: bool,
-}
-
-/// Whoever follows a run.
-pub trait Observer {
-    fn event(&mut self, event: Event);
-
-    /// `None` leaves the question to other operators. The future is dropped if one answers first.
-    fn decide(&mut self, question: &Question) -> impl Future<Output = Option<ApprovalDecision>>;
-
-    /// Whether to find out, before [`Self::decide`], that this operator may give approvals. If not,
-    /// no link to chela's gateway holds that scope until `decide` has given an answer.
-    fn means_to_decide(&self) -> bool {
-        false
-    }
-
-    /// Called in place of [`Self::decide`] when this operator turns out to have no such right.
-    fn cannot_decide(&mut self, _question: &Question) {}
-}
 
 /// How a program ended. Its output went to the [`Observer`].
 #[derive(Debug, Clone)]
@@ -174,8 +97,10 @@ async fn stream(
         Progress::Interrupted(_) if params.job.is_some() => {}
         Progress::Interrupted(what) => observer.event(Event::Interrupted(what)),
     };
-    let deadline = job.timeout.saturating_add(TIMEOUT_GRACE);
-    match session.invoke_reporting::<SystemRun>(node, params, deadline, stop, &mut report).await {
+    let (deadline, retry) = (job.timeout.saturating_add(TIMEOUT_GRACE), Retry::IfJournalled);
+    let run =
+        session.invoke_reporting::<SystemRun>(node, params, deadline, retry, stop, &mut report);
+    match run.await {
         Ok(mut result) => {
             pass_on(transcript.finish(&result), observer);
             let job_id = result.job_id.take();

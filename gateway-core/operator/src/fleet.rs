@@ -8,7 +8,7 @@ use chela_protocol::methods::{
 };
 
 use crate::access::Devices;
-use crate::mistakes::{mistaken, needs};
+use crate::error::{mistaken, needs};
 use crate::nodes::{label, short_id};
 use crate::{Error, Session};
 

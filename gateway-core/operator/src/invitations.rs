@@ -8,8 +8,7 @@ use chela_protocol::methods::{
 };
 use serde::Serialize;
 
-use crate::mistakes::{mistaken, needs};
-use crate::nodes::ambiguous;
+use crate::error::{ambiguous, mistaken, needs};
 use crate::pending::MIN_PREFIX_CHARS;
 use crate::{Error, Session};
 

@@ -15,7 +15,7 @@ use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use crate::session::Link;
-use crate::{Error, Session, nodes};
+use crate::{Error, Session, lookup, not_allowed};
 
 /// How long a lost gateway or node has to come back.
 pub(crate) const RETURN_PATIENCE: Duration = Duration::from_secs(60);
@@ -39,6 +39,20 @@ impl std::fmt::Display for Interruption {
             Self::GatewayLost => "the link to the gateway was lost",
             Self::NodeLost => "the node's link to the gateway was lost",
         })
+    }
+}
+
+/// Whether an invoke is sent again when a link is lost under it.
+#[derive(Clone, Copy)]
+pub(crate) enum Retry {
+    /// If the node answers a repeated idempotency key from its journal. OpenClaw's runs it again.
+    IfJournalled,
+    Never,
+}
+
+impl Retry {
+    fn is_safe_on(self, node: &NodeInfo) -> bool {
+        matches!(self, Self::IfJournalled) && lookup::runs_chela(node)
     }
 }
 
@@ -95,7 +109,20 @@ impl Session {
         deadline: Duration,
         stop: &CancellationToken,
     ) -> Result<C::Result, Error> {
-        self.invoke_reporting::<C>(node, params, deadline, stop, &mut |_| {}).await
+        let retry = Retry::IfJournalled;
+        self.invoke_reporting::<C>(node, params, deadline, retry, stop, &mut |_| {}).await
+    }
+
+    /// As [`Session::invoke`], for a command that acts and is in no node's journal, such as a click.
+    /// After a lost link it gives [`Error::OutcomeUnknown`], and does not ask again.
+    pub async fn invoke_once<C: Command>(
+        &self,
+        node: &NodeInfo,
+        params: &C::Params,
+        deadline: Duration,
+        stop: &CancellationToken,
+    ) -> Result<C::Result, Error> {
+        self.invoke_reporting::<C>(node, params, deadline, Retry::Never, stop, &mut |_| {}).await
     }
 
     pub(crate) async fn invoke_reporting<C: Command>(
@@ -103,6 +130,7 @@ impl Session {
         node: &NodeInfo,
         params: &C::Params,
         deadline: Duration,
+        retry: Retry,
         stop: &CancellationToken,
         report: &mut dyn FnMut(Progress),
     ) -> Result<C::Result, Error> {
@@ -117,7 +145,7 @@ impl Session {
             idempotency_key: uuid::Uuid::new_v4().to_string(),
             session_key: None,
         };
-        let settling = self.settle(node, &request, deadline, report);
+        let settling = self.settle(node, &request, deadline, retry, report);
         let Some(reply) = stop.run_until_cancelled(settling).await else {
             return Err(self.cancel(&request).await);
         };
@@ -130,6 +158,7 @@ impl Session {
         node: &NodeInfo,
         request: &NodeInvokeParams,
         deadline: Duration,
+        retry: Retry,
         report: &mut dyn FnMut(Progress),
     ) -> Result<NodeInvokeReply, Error> {
         let mut interruptions = 0;
@@ -147,14 +176,14 @@ impl Session {
                 }
                 Setback::NodeGone(why) => return Err(Error::OutcomeUnknown(why)),
                 Setback::NodeAbsent if !may_have_run => {
-                    return Err(Error::Offline(nodes::label(node).to_owned()));
+                    return Err(Error::Offline(lookup::label(node).to_owned()));
                 }
                 Setback::NodeAbsent | Setback::Unsent if Instant::now() >= give_up_at => {
                     return Err(Error::OutcomeUnknown("the node did not come back".into()));
                 }
                 Setback::NodeAbsent => false,
                 Setback::Unsent => true,
-                Setback::Interrupted(what) if !nodes::runs_a_key_once(node) => {
+                Setback::Interrupted(what) if !retry.is_safe_on(node) => {
                     let cause = format!("{what}, and asking this node again could run it twice");
                     return Err(Error::OutcomeUnknown(cause));
                 }
@@ -251,7 +280,7 @@ pub(crate) fn explain(
     if may_have_run {
         return Error::OutcomeUnknown(format!("after a lost link the gateway said: {refusal}"));
     }
-    nodes::explain_not_allowed(refusal, &link.hello, node, command).unwrap_or(error.into())
+    not_allowed::explain(refusal, &link.hello, node, command).unwrap_or(error.into())
 }
 
 pub(crate) fn millis(duration: Duration) -> u64 {

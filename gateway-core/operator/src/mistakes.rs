@@ -4,7 +4,8 @@
 use chela_protocol::access::Scope;
 use chela_protocol::methods::NodeInfo;
 
-use crate::nodes::{self, label, short_id};
+use crate::error::mistaken;
+use crate::lookup::{self, label, short_id};
 use crate::pending::{self, Request};
 use crate::{Error, Session};
 
@@ -17,12 +18,12 @@ pub async fn about_nodes(session: &Session, error: Error) -> Error {
     let (Error::NoSuchNode(wanted) | Error::Ambiguous { wanted, .. }) = &error else {
         return error;
     };
-    let known = nodes::list(session).await.unwrap_or_default();
+    let known = lookup::list(session).await.unwrap_or_default();
     if matches!(error, Error::Ambiguous { .. }) {
         return twins(&known, wanted).unwrap_or(error);
     }
-    if let Ok(found) = nodes::select(&known, wanted) {
-        let nodes::Selection::Many(found) = found else { return error };
+    if let Ok(found) = lookup::select(&known, wanted) {
+        let lookup::Selection::Many(found) = found else { return error };
         let names = Vec::from_iter(found.iter().take(MAX_NAMES_SHOWN).map(|one| label(one.node)));
         let cause = format!("this command takes one node, and `{wanted}` is a list or a pattern");
         return mistaken(cause, format!("name one, such as {}", names.join(" or ")));
@@ -67,7 +68,7 @@ fn twins(known: &[NodeInfo], wanted: &str) -> Option<Error> {
 /// A better error than `error`, which finding a request gave. `verb` is `approve` or `reject`.
 pub fn about_requests(requests: &[Request], known: &[NodeInfo], verb: &str, error: Error) -> Error {
     let Error::NothingWaits(wanted) = &error else { return error };
-    let node = nodes::find(known, wanted).ok();
+    let node = lookup::find(known, wanted).ok();
     let is_on_node = |request: &&Request| match (request, node) {
         (Request::Exec(approval), Some(node)) => {
             approval.request.node_id.as_ref() == Some(&node.node_id)
@@ -127,14 +128,4 @@ fn plain_id(id: &str) -> Option<&str> {
         && id.chars().all(|c| c.is_ascii_alphanumeric() || c == '-');
     // A request's id is given whole, since others may start alike.
     is_plain.then(|| if id.contains('-') { id } else { short_id(id) })
-}
-
-/// For a gateway without one of chela's own methods. `lack` says what that means.
-pub(crate) fn needs(method: &str, lack: &str) -> Error {
-    let cause = format!("this gateway {lack}: it has no method {method}");
-    mistaken(cause, "that needs chela's gateway, newer than 0.1.0".into())
-}
-
-pub(crate) fn mistaken(cause: String, next_step: String) -> Error {
-    Error::Mistaken { cause, next_step }
 }

@@ -10,7 +10,7 @@ use chela_protocol::methods::{
 };
 use serde::Serialize;
 
-use crate::nodes::ambiguous;
+use crate::error::ambiguous;
 use crate::session::{grants, is_chela};
 use crate::{Dial, Error, Session};
 

@@ -2,71 +2,17 @@
 
 use std::cell::RefCell;
 use std::rc::Rc;
-use std::time::Duration;
 
 use chela_client::{CallError, Client, Connection};
 use chela_protocol::access::Scope;
 use chela_protocol::connect::HelloOk;
-use chela_protocol::events::INVOKE_OUTPUT_CAP;
-use chela_protocol::methods::{Method, TokenRotated};
-use futures_util::future::LocalBoxFuture;
+use chela_protocol::methods::Method;
 use tokio::sync::Mutex;
-use tokio::time::{Instant, sleep};
+use tokio::time::Instant;
 
 use crate::Error;
+use crate::dial::{Dial, DialError, dial, dial_until};
 use crate::relay::Relay;
-
-/// OpenClaw sends approval events only to operators that declare this.
-const APPROVALS_CAP: &str = "exec-approvals";
-const FIRST_PAUSE: Duration = Duration::from_millis(100);
-const LONGEST_PAUSE: Duration = Duration::from_secs(2);
-
-/// Opens connections to one gateway as one operator.
-pub trait Dial {
-    fn dial<'a>(
-        &'a self,
-        scopes: &'a [Scope],
-        caps: &'a [&'a str],
-    ) -> LocalBoxFuture<'a, Result<Connection, DialError>>;
-
-    /// Stores the new token if it is this operator's own, so that later dials use it. Returns
-    /// whether it did.
-    fn keep_token(&self, _rotated: &TokenRotated) -> Result<bool, DialError> {
-        Ok(false)
-    }
-}
-
-#[derive(Debug, Clone, thiserror::Error)]
-#[error("{message}")]
-pub struct DialError {
-    pub message: String,
-    /// Trying again would not help, and could lock this address out.
-    pub lasting: bool,
-}
-
-/// Dials with the caps that go with `scopes`.
-pub(crate) async fn dial(dialer: &dyn Dial, scopes: &[Scope]) -> Result<Connection, DialError> {
-    let caps = [(Scope::Write, INVOKE_OUTPUT_CAP), (Scope::Approvals, APPROVALS_CAP)];
-    let caps = caps.iter().filter(|(scope, _)| scopes.contains(scope)).map(|(_, cap)| *cap);
-    dialer.dial(scopes, &caps.collect::<Vec<_>>()).await
-}
-
-/// Dials until it works, the failure is a lasting one, or `deadline` has passed.
-pub(crate) async fn dial_until(
-    dialer: &dyn Dial,
-    scopes: &[Scope],
-    deadline: Instant,
-) -> Result<Connection, DialError> {
-    let mut pause = FIRST_PAUSE;
-    loop {
-        sleep(pause).await;
-        match dial(dialer, scopes).await {
-            Err(error) if !error.lasting && Instant::now() < deadline => {}
-            outcome => return outcome,
-        }
-        pause = (pause * 2).min(LONGEST_PAUSE);
-    }
-}
 
 pub(crate) fn is_chela(hello: &HelloOk) -> bool {
     hello.server.as_ref().is_some_and(|server| server.version.starts_with("chela/"))

@@ -7,7 +7,8 @@ use chela_protocol::access::Scope;
 use chela_protocol::connect::HelloOk;
 use tokio::time::Instant;
 
-use crate::session::{dial, dial_until, is_chela};
+use crate::dial::{dial, dial_until};
+use crate::session::is_chela;
 use crate::{Dial, Error, pending};
 
 /// How long the gateway may stay away.

@@ -7,36 +7,16 @@ use chela_protocol::commands::Command;
 use chela_protocol::commands::copy::{CopyReceive, CopyReceiveParams, CopySend, CopySendParams};
 use chela_protocol::methods::NodeInfo;
 use chela_transfer::message::Tally;
-use chela_transfer::{Destination, Order, Pipe, Stop, Unconfined, on_own_thread};
+use chela_transfer::{Destination, Order, Pipe, Unconfined, on_own_thread};
 use tokio_util::sync::CancellationToken;
 
 use super::file_commands::FileCommands;
+use super::setback::Setback;
 use super::{Plan, Source, Target, fetching, writing};
 use crate::{ChannelFailure, Error, Session};
 
 /// For a node to end its part after a cancel. It does so all the same when its channel closes.
 const CANCEL_PATIENCE: Duration = Duration::from_secs(2);
-
-pub(super) enum Setback {
-    /// With the cause, if this end knows it.
-    Cut(Option<String>),
-    Failed(Error),
-}
-
-impl From<Stop> for Setback {
-    fn from(stop: Stop) -> Self {
-        match stop {
-            Stop::Cut => Self::Cut(None),
-            Stop::Failed(why) => Self::Failed(Error::Copy(why)),
-        }
-    }
-}
-
-impl From<Error> for Setback {
-    fn from(error: Error) -> Self {
-        Self::Failed(error)
-    }
-}
 
 pub(super) struct Try<'a> {
     pub session: &'a Session,

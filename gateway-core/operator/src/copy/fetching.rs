@@ -8,8 +8,8 @@ use chela_protocol::commands::files::{
 use chela_transfer::message::{Answer, Ending, Item, Reply, Sent, Time, Traits, brief};
 use chela_transfer::{Frame, Pipe, Stop, Wire, path};
 
-use super::ends::Setback;
 use super::file_commands::{FileCommands, join, too_large, whole_path};
+use super::setback::Setback;
 use crate::Error;
 
 const PAGE_ENTRIES: f64 = 5000.0;

@@ -3,6 +3,7 @@
 mod ends;
 mod fetching;
 mod file_commands;
+mod setback;
 mod writing;
 
 use std::path::{Path, PathBuf};
@@ -11,7 +12,8 @@ use chela_protocol::methods::NodeInfo;
 pub use chela_transfer::Sources;
 use chela_transfer::message::{Remark, Reply, Tally};
 use chela_transfer::{Pipe, Stop, path, relay};
-use ends::{Setback, Try};
+use ends::Try;
+use setback::Setback;
 use tokio_util::sync::CancellationToken;
 
 use crate::{Error, Patience, Session, nodes};

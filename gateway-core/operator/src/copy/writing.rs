@@ -8,8 +8,8 @@ use chela_protocol::commands::files::{FileWrite, FileWriteParams, MAX_FILE_BYTES
 use chela_transfer::message::{Answer, Ending, Item, Remark, Reply, Sent, Tally, WINDOW, brief};
 use chela_transfer::{Asked, Destination, Frame, Pipe, Stop, Wire, path};
 
-use super::ends::Setback;
 use super::file_commands::{FileCommands, join, too_large, whole_path};
+use super::setback::Setback;
 use crate::Error;
 
 struct Writer<'a> {

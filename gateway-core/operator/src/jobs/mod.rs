@@ -87,10 +87,7 @@ pub async fn run(
     let (params, started) = (wiring.params(node, false), Instant::now());
     let follower = Follower::new(&params.id, Some(&params.key), local);
     let mut following = pin!(follower.follow(session, node));
-    let mut running = pin!(async {
-        stop.run_until_cancelled(follower.channel_works()).await.ok_or(Error::Cancelled)??;
-        exec::run_as(session, node, (job, Some(&params)), stop, observer).await
-    });
+    let mut running = pin!(launch((session, node), (job, &params), &follower, stop, observer));
     let outcome = tokio::select! {
         biased;
         outcome = &mut running => outcome,
@@ -144,16 +141,25 @@ pub async fn start_detached(
 ) -> Result<Result<String, Exit>, Error> {
     let params = Wiring::default().params(node, true);
     let follower = Follower::new(&params.id, Some(&params.key), &Nobody);
-    let running = async {
-        stop.run_until_cancelled(follower.channel_works()).await.ok_or(Error::Cancelled)??;
-        exec::run_as(session, node, (job, Some(&params)), stop, observer).await
-    };
+    let running = launch((session, node), (job, &params), &follower, stop, observer);
     tokio::select! {
         biased;
         outcome = running => outcome.map(|(exit, id)| id.ok_or(exit)),
         () = follower.begins() => Ok(Ok(params.id.clone())),
         end = follower.follow(session, node) => end.map(|_| Ok(params.id.clone())),
     }
+}
+
+/// Invokes the run, but only once its channel is known to work.
+async fn launch(
+    (session, node): (&Session, &NodeInfo),
+    (job, params): (&Job, &JobParams),
+    follower: &Follower<'_, impl Local>,
+    stop: &CancellationToken,
+    observer: &mut impl Observer,
+) -> Result<(Exit, Option<String>), Error> {
+    stop.run_until_cancelled(follower.channel_works()).await.ok_or(Error::Cancelled)??;
+    exec::run_as(session, node, (job, Some(params)), stop, observer).await
 }
 
 /// Passes on a job's output from the oldest that the node holds. Dropping the future leaves it running.
