@@ -9,6 +9,9 @@ use chela_service::{Definition, Service};
 
 use crate::output::printable;
 
+/// What gives the rights to a system service.
+pub const SUDO: &str = if cfg!(windows) { "an administrator's terminal" } else { "sudo" };
+
 #[derive(clap::Args)]
 pub struct HomeChoice {
     /// Keep config and state in this folder [default: an installed service's, else your own]
@@ -44,7 +47,7 @@ impl HomeChoice {
             Some(service) if facts::is_administrator() && !service.runs_as_caller() => bail!(
                 "this machine has that as a service already; start it with `chela service start{}`, \
                  or give another one its own folder with --home",
-                crate::service::role_flag(role)
+                role_flag(role)
             ),
             service => as_its_owner(self.or_of(service.filter(Definition::runs_as_caller))?, &[]),
         }
@@ -67,8 +70,10 @@ impl HomeChoice {
                 return Ok(home);
             }
             let folder = home.state_dir().to_string_lossy();
-            let (folder, sudo) = (printable(&folder), crate::service::SUDO);
-            note!("note: using your own home; for the service's, {folder}, use {sudo}");
+            note!(
+                "note: using your own home; for the service's, {}, use {SUDO}",
+                printable(&folder)
+            );
         }
         if let Some(folder) = &self.named {
             return Ok(Home::at(folder));
@@ -95,4 +100,12 @@ fn note_needless_sudo(roots: &Home) {
 fn as_its_owner(home: Home, groups: &[String]) -> anyhow::Result<Home> {
     chela_service::become_owner_of(home.state_dir(), groups)?;
     Ok(home)
+}
+
+/// What to add to a `chela service` command for it to act on `role`.
+pub fn role_flag(role: Role) -> &'static str {
+    match role {
+        Role::Node => "",
+        Role::Gateway => " --gateway",
+    }
 }

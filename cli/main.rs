@@ -11,6 +11,7 @@ mod gateway;
 mod home;
 mod logging;
 mod nats;
+mod node_flags;
 mod operator;
 mod policy;
 mod runtime;

@@ -26,9 +26,9 @@ use serde::Serialize;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-use super::settings::named;
 use crate::connection::Login;
 use crate::gateway::start_embedded;
+use crate::node_flags::named;
 use crate::output::{print_json, printable};
 use crate::runtime::block_on;
 

@@ -5,7 +5,7 @@ use chela_capabilities::{Finding, Health};
 use chela_host::Home;
 use serde::Serialize;
 
-use super::settings::NodeArgs;
+use crate::node_flags::NodeArgs;
 use crate::output::{print_json, printable};
 use crate::runtime::block_on;
 

@@ -7,8 +7,8 @@ use chela_agent::{Config, import};
 use chela_host::Home;
 use serde::Serialize;
 
-use super::settings::{KeyStoreArg, named};
 use crate::connection::GatewayArgs;
+use crate::node_flags::{KeyStoreArg, named};
 use crate::output::{print_fields, print_json, printable};
 
 #[derive(clap::Args)]

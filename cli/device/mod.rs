@@ -6,7 +6,6 @@ mod doctor;
 mod identity;
 mod pair;
 mod run;
-pub mod settings;
 mod status;
 
 use std::process::ExitCode;

@@ -7,8 +7,8 @@ use chela_host::{Home, signals};
 use chela_protocol::Secret;
 use serde::Serialize;
 
-use super::settings::NodeArgs;
 use crate::home::HomeChoice;
+use crate::node_flags::NodeArgs;
 use crate::output::{print_json, printable};
 use crate::runtime::block_on;
 use crate::service::{self, InstallArgs};

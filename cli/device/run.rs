@@ -5,7 +5,7 @@ use chela_agent::{Config, Enrolment, Node};
 use chela_host::{Home, signals};
 use chela_protocol::Secret;
 
-use super::settings::NodeArgs;
+use crate::node_flags::NodeArgs;
 use crate::runtime::block_on;
 
 #[derive(clap::Args)]

@@ -9,8 +9,8 @@ use chela_operator::{mistakes, nodes};
 use chela_protocol::access::Role;
 use chela_protocol::methods::NodeInfo;
 
-use super::list::{Waiting, known_nodes};
-use super::{Context, duration, prompt, show};
+use super::pending::{Waiting, known_nodes};
+use super::{Context, duration, prompt, request, show};
 use crate::output::{print_json, printable};
 
 #[derive(clap::Args)]
@@ -44,7 +44,7 @@ struct Terminal {
 
 impl Reviewer for Terminal {
     async fn review(&mut self, request: &Request) -> bool {
-        let card = show::request(request, &self.nodes);
+        let card = request::card(request, &self.nodes);
         if self.args.yes {
             note!("{card}");
             return true;
@@ -90,7 +90,7 @@ fn summary(request: &Request) -> String {
         Request::Commands(node) => {
             format!("the commands of {}", who(node.display_name.as_ref(), &node.node_id))
         }
-        Request::Exec(approval) => format!("the command {}", show::subject(&approval.request)),
+        Request::Exec(approval) => format!("the command {}", request::subject(&approval.request)),
     };
     printable(&text).into()
 }

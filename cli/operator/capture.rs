@@ -1,4 +1,4 @@
-//! `chela snap`, `clip`, `screenshot`, `record` and `locate`.
+//! `chela snap`, `clip`, `screenshot` and `record`.
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -8,25 +8,24 @@ use chela_operator::media;
 use chela_operator::nodes::{self, Selection};
 use chela_protocol::access::Scope;
 use chela_protocol::commands::Command;
-use chela_protocol::commands::location::{Location, LocationGet, LocationParams};
 use chela_protocol::commands::media::{
     CameraClip, CameraSnap, ClipParams, Picture, RecordParams, ScreenRecord, ScreenSnapshot,
     SnapParams, SnapshotParams, Video,
 };
 use chela_protocol::methods::NodeInfo;
-use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 
 use super::destination::Destination;
+use super::progress::with_progress;
 use super::targets::Targets;
-use super::{Context, duration, several, show, stop_on_signal};
-use crate::output::{print_json, printable};
+use super::times::{delay, duration, millis};
+use super::{Context, several, show, stop_on_signal};
+use crate::output::print_json;
 
 /// On top of a capture's own length: for the device to start, and for encoding and the upload.
 const CAPTURE_GRACE: Duration = Duration::from_secs(90);
 /// chela's nodes and OpenClaw's both stop a recording here.
 const LONGEST_RECORDING: Duration = Duration::from_secs(60);
-const FIX_GRACE: Duration = Duration::from_secs(15);
 
 #[derive(clap::Args)]
 struct Target {
@@ -116,32 +115,8 @@ pub struct RecordArgs {
     audio: bool,
 }
 
-#[derive(clap::Args)]
-pub struct LocateArgs {
-    #[command(flatten)]
-    targets: Targets,
-    /// How exact the fix should be
-    #[arg(long, value_parser = ["coarse", "balanced", "precise"])]
-    accuracy: Option<String>,
-    /// Accept an earlier fix up to this old
-    #[arg(long, value_name = "TIME", value_parser = delay)]
-    max_age: Option<Duration>,
-    /// How long the node waits for a fix
-    #[arg(long, value_name = "TIME", value_parser = duration, default_value = "10s")]
-    timeout: Duration,
-}
-
 fn quality(text: &str) -> Result<f64, &'static str> {
     text.parse().ok().filter(|q| (0.0..=1.0).contains(q)).ok_or("give a number from 0 to 1")
-}
-
-/// A duration that may be nothing.
-fn delay(text: &str) -> Result<Duration, &'static str> {
-    if matches!(text, "0" | "0s" | "0ms") { Ok(Duration::ZERO) } else { duration(text) }
-}
-
-fn millis(duration: Duration) -> f64 {
-    duration.as_millis() as f64
 }
 
 /// How long a recording of `asked` will be.
@@ -203,46 +178,6 @@ pub(super) async fn record(args: RecordArgs, context: Context) -> anyhow::Result
         include_audio: Some(args.audio),
     };
     save::<ScreenRecord>("record", args.target, params, length, context).await
-}
-
-pub(super) async fn locate(args: LocateArgs, context: Context) -> anyhow::Result<ExitCode> {
-    let params = LocationParams {
-        timeout_ms: Some(millis(args.timeout)),
-        max_age_ms: args.max_age.map(millis),
-        desired_accuracy: args.accuracy.as_deref().map(Into::into),
-    };
-    let session = context.session(&[Scope::Write]).await?;
-    let (known, deadline) = (nodes::list(&session).await?, args.timeout + FIX_GRACE);
-    let (selection, stop) = (args.targets.select(&session, &known).await?, stop_on_signal()?);
-    let ask = async |node: &NodeInfo| {
-        anyhow::Ok(session.invoke::<LocationGet>(node, &params, deadline, &stop).await?)
-    };
-    let node = match selection {
-        Selection::One(node) => node,
-        Selection::Many(selected) => {
-            let targets = several::offering(&selected, LocationGet::NAME)?;
-            let print = |node: &NodeInfo, fix: &_| say!("{}: {}", show::node(node), position(fix));
-            return several::run(&targets, context.json, &stop, ask, print).await;
-        }
-    };
-    let fix = with_progress(LocationGet::NAME, node, Duration::ZERO, ask(node)).await?;
-    if context.json {
-        print_json(&fix)?;
-    } else {
-        say!("{}", position(&fix));
-    }
-    Ok(ExitCode::SUCCESS)
-}
-
-fn position(fix: &Location) -> String {
-    let details = [
-        fix.accuracy_meters.map(|meters| format!("within {meters:.0} m")),
-        fix.altitude_meters.map(|meters| format!("altitude {meters:.0} m")),
-        fix.source.as_ref().map(|source| format!("source {source}")),
-        fix.timestamp.clone(),
-    ];
-    let details: String = details.iter().flatten().map(|detail| format!("  {detail}")).collect();
-    format!("{:.6}, {:.6}{}", fix.lat, fix.lon, printable(&details))
 }
 
 /// What `--json` says of a file, beside its path and size.
@@ -354,31 +289,4 @@ fn keep(
         bytes: media.bytes.len(),
         capture,
     }))
-}
-
-/// Waits for `command` under a progress line, which is drawn only on a terminal.
-async fn with_progress<T>(
-    command: &str,
-    node: &NodeInfo,
-    length: Duration,
-    outcome: impl Future<Output = anyhow::Result<T>>,
-) -> anyhow::Result<T> {
-    let bar = ProgressBar::new(length.as_millis() as u64);
-    bar.set_message(format!("{command} on {}", show::node(node)));
-    let filling = ProgressStyle::with_template("{msg} [{bar:30}] {elapsed}")?.progress_chars("=> ");
-    let spinning = ProgressStyle::with_template("{msg} {spinner} {elapsed}")?;
-    let draw = async {
-        loop {
-            bar.set_style(if bar.elapsed() < length { &filling } else { &spinning }.clone());
-            bar.set_position(bar.elapsed().min(length).as_millis() as u64);
-            bar.tick();
-            tokio::time::sleep(Duration::from_millis(100)).await;
-        }
-    };
-    let outcome = tokio::select! {
-        outcome = outcome => outcome,
-        never = draw => never,
-    };
-    bar.finish_and_clear();
-    outcome
 }

@@ -1,6 +1,5 @@
 //! `chela console`.
 
-use std::io::{self, IsTerminal};
 use std::process::ExitCode;
 
 use anyhow::{Context as _, bail, ensure};
@@ -15,7 +14,8 @@ use chela_protocol::methods::{
 use chela_protocol::setup_code::SetupCode;
 use serde::Serialize;
 
-use super::{With, invite, show};
+use super::handover::{Handover, scope, time_left};
+use super::{With, show};
 use crate::connection::Login;
 use crate::output::{print_json, printable};
 
@@ -28,28 +28,21 @@ const SECRET_VARIABLES: [&str; 4] = [
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Print the link, and open no browser
+    /// Print the link, and open no browser; --qr does so too
     #[arg(long)]
     print: bool,
     /// The login's name, in `chela operators` and the history
     #[arg(long, default_value = "browser")]
     name: String,
     /// What the login may do: read, write, approvals, pairing, admin
-    #[arg(long, value_name = "LIST", value_parser = invite::scope, value_delimiter = ',')]
+    #[arg(long, value_name = "LIST", value_parser = scope, value_delimiter = ',')]
     #[arg(default_value = "admin")]
     scopes: Vec<Scope>,
     /// Limit the login to nodes that have this label
     #[arg(long, value_name = "KEY=VALUE", value_parser = labels::parse, value_delimiter = ',')]
     label: Vec<(String, String)>,
-    /// The gateway's address as the browser must reach it
-    #[arg(long, value_name = "URL", value_parser = Endpoint::parse)]
-    public_url: Option<Endpoint>,
-    /// Draw the QR code even when stderr is not a terminal; implies --print
-    #[arg(long, overrides_with = "no_qr")]
-    qr: bool,
-    /// Leave the QR code out
-    #[arg(long)]
-    no_qr: bool,
+    #[command(flatten)]
+    handover: Handover,
 }
 
 #[derive(Serialize)]
@@ -72,19 +65,16 @@ pub(super) fn run(args: With<Args>, home: &Home) -> anyhow::Result<ExitCode> {
         print_json(&link)?;
         return Ok(ExitCode::SUCCESS);
     }
-    let wants_browser = !own.print && !own.qr && launch::has_desktop();
+    let wants_browser = !own.print && !own.handover.qr && launch::has_desktop();
     let is_opened =
         wants_browser && open(&link, home).inspect_err(|error| note!("warning: {error:#}")).is_ok();
-    let is_terminal = io::stderr().is_terminal();
-    if own.qr || (!own.no_qr && !is_opened && is_terminal && !link.address.is_loopback()) {
-        note!("{}", invite::draw_qr(link.url.expose(), is_terminal)?);
-    }
+    own.handover.draw_qr(&link.url, !is_opened && !link.address.is_loopback())?;
     let opening = if is_opened { "Opening a browser. If none comes, open" } else { "Open" };
     note!(
         "{opening} this link. It logs one browser in as {} ({}), within {}:",
         show::name(&own.name),
         show::scopes(&own.scopes),
-        invite::time_left(link.expires_at_ms)
+        time_left(link.expires_at_ms)
     );
     say!("{}", link.url.expose());
     if let Some(fingerprint) = &link.fingerprint {
@@ -110,7 +100,7 @@ async fn make_link(args: &Args, login: Login) -> anyhow::Result<Link> {
     );
     let operator = InvitedOperator { name: args.name.trim().into(), scopes: args.scopes.clone() };
     let params = InvitationParams {
-        public_url: args.public_url.as_ref().map(ToString::to_string),
+        public_url: args.handover.public_url(),
         labels: labels::gather(args.label.clone())?,
         operator: Some(operator),
         ..InvitationParams::default()
@@ -124,7 +114,7 @@ async fn make_link(args: &Args, login: Login) -> anyhow::Result<Link> {
         );
         let code = SetupCode::parse(made.setup_code.expose())?;
         let advertised = Endpoint::parse(&code.url)?;
-        let dialled = args.public_url.is_none().then(|| login.endpoint().clone());
+        let dialled = params.public_url.is_none().then(|| login.endpoint().clone());
         let address = choose_address(advertised.clone(), dialled)?;
         let url = link_to(&address, &code.bootstrap_token)?;
         let fingerprint = code.tls_fingerprint.filter(|_| address == advertised);

@@ -1,12 +1,9 @@
 //! `chela invite`.
 
-use std::io::{self, IsTerminal};
 use std::process::ExitCode;
 
-use anyhow::Context as _;
 use chela_client::Endpoint;
 use chela_host::Home;
-use chela_host::clock::now_ms;
 use chela_operator::invitations::{self, Invitation, Issued};
 use chela_operator::nodes::short_id;
 use chela_protocol::access::Scope;
@@ -15,10 +12,9 @@ use chela_protocol::methods::{
     InvitationInfo, InvitationParams, InvitedOperator, MAX_INVITATION_MS, MAX_INVITATION_USES,
 };
 use jiff::{Span, SpanRelativeTo, Unit};
-use qrcode::render::unicode::Dense1x2;
-use qrcode::{EcLevel, QrCode};
 use serde::Serialize;
 
+use super::handover::{Handover, scope, time_left};
 use super::{Context, With, show};
 use crate::output::{print_json, printable};
 
@@ -58,15 +54,8 @@ struct CreateArgs {
     #[arg(long, value_name = "LIST", value_parser = scope, value_delimiter = ',')]
     #[arg(requires = "operator")]
     scopes: Vec<Scope>,
-    /// The gateway's address as the new device must dial it
-    #[arg(long, value_name = "URL", value_parser = Endpoint::parse)]
-    public_url: Option<Endpoint>,
-    /// Draw the QR code even when stderr is not a terminal
-    #[arg(long, overrides_with = "no_qr")]
-    qr: bool,
-    /// Leave the QR code out
-    #[arg(long)]
-    no_qr: bool,
+    #[command(flatten)]
+    handover: Handover,
 }
 
 #[derive(clap::Args)]
@@ -86,15 +75,6 @@ fn lifetime_ms(text: &str) -> Result<u64, &'static str> {
     let millis = seconds.map(|it| it * 1000.0).or_else(|| in_ms(text.trim().parse().ok()?));
     let millis = millis.filter(|it| (1.0..=MAX_INVITATION_MS as f64).contains(it));
     millis.map(|it| it as u64).ok_or("give a time of up to 366d, such as 10m, 2h or 30d")
-}
-
-pub(super) fn scope(name: &str) -> Result<Scope, &'static str> {
-    let name = name.trim();
-    let is_meant = |scope: &Scope| scope.as_str() == name || show::scope(scope) == name;
-    Scope::ALL
-        .into_iter()
-        .find(is_meant)
-        .ok_or("choose from read, write, approvals, pairing and admin")
 }
 
 pub(super) fn run(args: InviteArgs, home: &Home) -> anyhow::Result<ExitCode> {
@@ -127,7 +107,7 @@ struct Terms<'a> {
 async fn create(args: CreateArgs, context: Context) -> anyhow::Result<ExitCode> {
     let scopes = if args.scopes.is_empty() { vec![Scope::Read, Scope::Write] } else { args.scopes };
     let params = InvitationParams {
-        public_url: args.public_url.as_ref().map(ToString::to_string),
+        public_url: args.handover.public_url(),
         uses: args.uses,
         lifetime_ms: args.expires,
         labels: labels::gather(args.label)?,
@@ -147,9 +127,7 @@ async fn create(args: CreateArgs, context: Context) -> anyhow::Result<ExitCode> 
     } else {
         // Phone apps read it, and they are single nodes.
         let is_for_a_phone = params.operator.is_none() && params.uses.unwrap_or(1) == 1;
-        if !args.no_qr && (args.qr || (is_for_a_phone && io::stderr().is_terminal())) {
-            note!("{}", draw_qr(invitation.setup_code.expose(), io::stderr().is_terminal())?);
-        }
+        args.handover.draw_qr(&invitation.setup_code, is_for_a_phone)?;
         for line in explanation(invitation, terms.as_ref()) {
             note!("{}", printable(&line));
         }
@@ -184,26 +162,6 @@ fn explanation(invitation: &Invitation, terms: Option<&InvitationInfo>) -> Vec<S
     let lifetime = lifetime.unwrap_or_default();
     lines.push(format!("Run this on {place}. It works {times}{lifetime}, for whoever holds it:"));
     lines
-}
-
-pub(super) fn time_left(end_ms: u64) -> String {
-    let seconds = end_ms.saturating_sub(now_ms()).div_ceil(1000);
-    let units = [(86_400, "days"), (3600, "hours"), (60, "minutes")];
-    let (size, unit) = units
-        .into_iter()
-        .find(|(size, _)| seconds + size / 10 >= 2 * size)
-        .unwrap_or((1, "seconds"));
-    format!("{} {unit}", (seconds + size / 2) / size)
-}
-
-pub(super) fn draw_qr(code: &str, coloured: bool) -> anyhow::Result<String> {
-    let code = QrCode::with_error_correction_level(code, EcLevel::L)
-        .context("the setup code does not fit into a QR code; pass --no-qr")?;
-    let drawing = code.render::<Dense1x2>().build();
-    // Scanners want black on white, whatever the terminal's own colours are.
-    let paint =
-        |line| if coloured { format!("\x1b[30;107m{line}\x1b[0m") } else { String::from(line) };
-    Ok(drawing.lines().map(paint).collect::<Vec<_>>().join("\n"))
 }
 
 async fn list(_: ListArgs, context: Context) -> anyhow::Result<ExitCode> {

@@ -9,48 +9,50 @@ mod console;
 mod copy;
 mod destination;
 mod exec;
+mod exit_codes;
+mod handover;
 mod history;
 mod invite;
 mod joint;
 mod label;
-mod list;
+mod locate;
 mod login;
 mod mcp;
+mod nodes;
+mod pending;
+mod progress;
 mod prompt;
 mod question;
+mod request;
 mod several;
 pub mod show;
+mod signals;
 mod stdin;
 mod targets;
+mod times;
 mod watch;
 
 use std::process::ExitCode;
 use std::rc::Rc;
-use std::time::Duration;
 
 use chela_client::Connection;
 use chela_host::Home;
-use chela_host::signals::stop_requested;
 use chela_operator::{Dial, DialError, Session};
 use chela_protocol::access::Scope;
 use chela_protocol::methods::TokenRotated;
+use exit_codes::INTERRUPTED;
 use futures_util::future::LocalBoxFuture;
-use tokio_util::sync::CancellationToken;
+use signals::stop_on_signal;
+use times::{MAX_DURATION, duration};
 
 use crate::connection::{GatewayArgs, Login, LoginError};
-
-/// What a shell reports for a program that Ctrl-C ended.
-const INTERRUPTED: u8 = 130;
-const CANCEL_PATIENCE: Duration = Duration::from_secs(15);
-/// Longer waits overflow the timers of OpenClaw's gateway.
-const MAX_DURATION: Duration = Duration::from_secs(7 * 24 * 60 * 60);
 
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// List the gateway's nodes, or describe one
-    Nodes(With<list::NodesArgs>),
+    Nodes(With<nodes::NodesArgs>),
     /// List the devices, command sets and commands that wait for approval
-    Pending(With<list::PendingArgs>),
+    Pending(With<pending::PendingArgs>),
     /// Approve what waits; a new device is taken through both stages of pairing
     Approve(With<approve::ApproveArgs>),
     /// Refuse what waits
@@ -92,7 +94,7 @@ pub enum Command {
     /// Record a video of a node's screen
     Record(With<capture::RecordArgs>),
     /// Print where a node is
-    Locate(With<capture::LocateArgs>),
+    Locate(With<locate::LocateArgs>),
     /// Give an AI assistant the nodes, as an MCP server on stdin and stdout
     Mcp(mcp::Args),
     /// Show who ran or captured what, where, who approved it and how it ended
@@ -128,8 +130,8 @@ impl Context {
 
 pub fn run(command: Command, home: &Home) -> anyhow::Result<ExitCode> {
     match command {
-        Command::Nodes(args) => args.run(home, list::nodes),
-        Command::Pending(args) => args.run(home, list::pending),
+        Command::Nodes(args) => args.run(home, nodes::run),
+        Command::Pending(args) => args.run(home, pending::run),
         Command::Approve(args) => args.run(home, approve::approve),
         Command::Reject(args) => args.run(home, approve::reject),
         Command::Invite(args) => invite::run(*args, home),
@@ -150,7 +152,7 @@ pub fn run(command: Command, home: &Home) -> anyhow::Result<ExitCode> {
         Command::Clip(args) => args.run(home, capture::clip),
         Command::Screenshot(args) => args.run(home, capture::screenshot),
         Command::Record(args) => args.run(home, capture::record),
-        Command::Locate(args) => args.run(home, capture::locate),
+        Command::Locate(args) => args.run(home, locate::run),
         Command::Mcp(args) => mcp::run(args, home),
         Command::History(args) => args.run(home, history::run),
         Command::Watch(args) => args.run(home, watch::run),
@@ -195,51 +197,5 @@ impl Dial for Login {
     fn keep_token(&self, rotated: &TokenRotated) -> Result<bool, DialError> {
         let failed = |error: LoginError| DialError { message: error.to_string(), lasting: true };
         self.keep_rotated(rotated).map_err(failed)
-    }
-}
-
-/// A token that Ctrl-C or SIGTERM cancels. A second signal, or a cancel that drags on, ends the
-/// program at once.
-fn stop_on_signal() -> anyhow::Result<CancellationToken> {
-    // On a thread of its own, so that it works while a write to a full pipe blocks this one.
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let (first, stop) = (stop_requested()?, CancellationToken::new());
-    let stopping = stop.clone();
-    let listen = async move {
-        first.await;
-        let second = stop_requested();
-        stopping.cancel();
-        if let Ok(second) = second {
-            let _ = tokio::time::timeout(CANCEL_PATIENCE, second).await;
-            chela_host::terminal::restore();
-            std::process::exit(INTERRUPTED.into());
-        }
-    };
-    std::thread::Builder::new().spawn(move || runtime.block_on(listen))?;
-    Ok(stop)
-}
-
-/// Reads `500ms`, `10s`, `1m 30s` or a number of seconds.
-fn duration(text: &str) -> Result<Duration, &'static str> {
-    let parsed = match text.trim().parse() {
-        Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
-        Err(_) => text.trim().parse().ok().and_then(|d: jiff::SignedDuration| d.try_into().ok()),
-    };
-    let range = Duration::from_millis(1)..=MAX_DURATION;
-    parsed.filter(|d| range.contains(d)).ok_or("give a time from 1ms to 168h, such as 10s or 5m")
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn durations_take_a_unit_or_mean_seconds() {
-        for (text, millis) in [("500ms", 500), ("1.5", 1500), ("1m 30s", 90_000), ("2", 2000)] {
-            assert_eq!(duration(text), Ok(Duration::from_millis(millis)), "{text}");
-        }
-        for text in ["", "0", "-1s", "NaN", "1e99", "169h", "soon"] {
-            assert!(duration(text).is_err(), "{text}");
-        }
     }
 }

@@ -9,7 +9,8 @@ use chela_protocol::methods::NodeInfo;
 use serde::Serialize;
 use tokio_util::sync::CancellationToken;
 
-use super::{INTERRUPTED, show};
+use super::exit_codes::INTERRUPTED;
+use super::show;
 use crate::output::{print_json, report_error};
 
 /// Each may hold a result of 25 MiB and its decoded copy, so 350 MiB at the very most.

@@ -4,14 +4,11 @@ use std::fmt::Write;
 
 use chela_host::clock::now_ms;
 use chela_operator::nodes::short_id;
-use chela_operator::pending::{self, Request};
 use chela_protocol::access::Scope;
-use chela_protocol::commands::Command;
 use chela_protocol::commands::jobs::RunInput;
 use chela_protocol::commands::system::RunPlan;
-use chela_protocol::commands::system::SystemRun;
 use chela_protocol::labels::{self, Labels};
-use chela_protocol::methods::{ApprovalSubject, NodeInfo};
+use chela_protocol::methods::NodeInfo;
 use chela_protocol::origin::Actor;
 use unicode_width::{UnicodeWidthChar, UnicodeWidthStr};
 
@@ -132,28 +129,6 @@ pub fn command_gist(command: &str) -> String {
     format!("a command of {} characters that starts {}", command.chars().count(), name(command))
 }
 
-/// All but the start of a command is in words that the asker cannot choose.
-fn gist(request: &Request) -> String {
-    match request {
-        Request::Device(device) => {
-            let known = Scope::ALL.into_iter().filter(|scope| device.scopes.contains(scope));
-            let (id, roles) = (name(short_id(&device.device_id)), list(pending::roles(device)));
-            format!(
-                "{id} gets the role {roles} and {} scopes, among them {}",
-                device.scopes.len(),
-                list(known)
-            )
-        }
-        Request::Commands(node) => {
-            let has_shell = node.commands.iter().any(|command| command == SystemRun::NAME);
-            let shell = if has_shell { "with" } else { "without" };
-            let id = name(short_id(&node.node_id));
-            format!("{id} offers {} commands, {shell} {}", node.commands.len(), SystemRun::NAME)
-        }
-        Request::Exec(approval) => command_gist(&subject(&approval.request)),
-    }
-}
-
 /// `argv` with the quotes that make the bounds of each word plain.
 pub fn command_line(argv: &[String]) -> String {
     let is_plain = |c: char| c.is_ascii_alphanumeric() || "_-+=/.,:@%".contains(c);
@@ -187,77 +162,6 @@ pub fn planned(plan: &RunPlan) -> String {
     format!("{input}{}", command_line(&plan.argv))
 }
 
-/// What would run. The plan comes first, since that is what an approval is bound to.
-pub fn subject(subject: &ApprovalSubject) -> String {
-    let planned = subject.system_run_plan.as_ref().map(planned);
-    planned.unwrap_or_else(|| subject.command.clone())
-}
-
-/// Who asks, from where, and all that a yes would grant. `nodes` supplies names.
-pub fn request(request: &Request, nodes: &[NodeInfo]) -> String {
-    let (what, mut fields) = match request {
-        Request::Device(device) => {
-            let mut grants = format!("role {}", list(pending::roles(device)));
-            if !device.scopes.is_empty() {
-                let _ = write!(grants, ", with the scopes {}", list(&device.scopes));
-            }
-            let fields = vec![
-                ("name", optional(device.display_name.as_ref())),
-                ("fingerprint", device.device_id.clone()),
-                ("address", optional(device.remote_ip.as_ref())),
-                ("platform", optional(device.platform.as_ref())),
-                ("grants", grants),
-            ];
-            let is_known = device.is_repair == Some(true);
-            (
-                if is_known { "a known device asks to be paired again" } else { "a new device" },
-                fields,
-            )
-        }
-        Request::Commands(node) => {
-            let fields = vec![
-                ("name", optional(node.display_name.as_ref())),
-                ("fingerprint", node.node_id.clone()),
-                ("address", optional(node.remote_ip.as_ref())),
-                ("platform", optional(node.platform.as_ref())),
-                ("grants", list(&node.commands)),
-                ("caps", list(&node.caps)),
-                (
-                    "permissions",
-                    list(
-                        node.permissions
-                            .iter()
-                            .flatten()
-                            .filter(|(_, held)| **held)
-                            .map(|(name, _)| name),
-                    ),
-                ),
-            ];
-            ("a node's commands", fields)
-        }
-        Request::Exec(approval) => {
-            let asked = &approval.request;
-            let target = nodes.iter().find(|node| Some(&node.node_id) == asked.node_id.as_ref());
-            let cwd = asked.system_run_plan.as_ref().map_or(&asked.cwd, |plan| &plan.cwd);
-            let fields = [
-                ("on", target.map(node).or_else(|| asked.host.clone())),
-                ("fingerprint", asked.node_id.clone()),
-                ("address", target.and_then(|node| node.remote_ip.clone())),
-                ("asked by", asked.asked_by.as_ref().map(actor)),
-                ("agent", asked.agent_id.as_deref().map(name)),
-                ("folder", cwd.clone()),
-                ("sets", asked.env_keys.as_ref().filter(|keys| !keys.is_empty()).map(list)),
-                ("runs", Some(subject(asked))),
-                ("expires in", Some(span(approval.expires_at_ms.saturating_sub(now_ms())))),
-            ];
-            let known = fields.into_iter().filter_map(|(label, value)| Some((label, value?)));
-            ("a command", known.collect())
-        }
-    };
-    fields.push(("waiting", age(request.created_at_ms())));
-    with_gist(card(&format!("{}  {what}", request.id()), fields), &gist(request))
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -266,17 +170,6 @@ mod tests {
     fn columns_line_up_by_what_is_seen() {
         let rows = [["小屋", "1"], ["a\n", "2"], ["", "3"]].map(|row| row.map(String::from));
         assert_eq!(table(rows), "小屋  1\na\\n   2\n      3");
-    }
-
-    #[test]
-    fn padding_cannot_hide_what_a_card_grants() {
-        let forged = format!("{}grants  operator.read", " \u{2800}".repeat(100));
-        let mut scopes = vec![Scope::Admin];
-        scopes.extend(std::iter::repeat_n(Scope::from(forged.as_str()), 40));
-        let device = chela_protocol::methods::DeviceRequest { scopes, ..Default::default() };
-        let shown = request(&Request::Device(Box::new(device)), &[]);
-        assert!(shown.contains("operator.admin,<201 blanks>grants"), "{shown}");
-        assert!(shown.ends_with("41 scopes, among them operator.admin"), "{shown}");
     }
 
     #[test]

@@ -16,8 +16,8 @@ use chela_protocol::events::{
 use chela_protocol::methods::PresenceEntry;
 use serde_json::Value;
 
-use super::list::warn_of_partial_view;
-use super::{Context, show};
+use super::pending::warn_of_partial_view;
+use super::{Context, request, show};
 use crate::output::printable;
 
 /// They come on a timer, and would bury the rest.
@@ -118,7 +118,7 @@ fn summary(event: &ReceivedEvent) -> String {
         format!("{}  {who} offers {}", asked.request_id, show::list(&asked.commands))
     } else if let Some(Ok(asked)) = event.payload::<ExecApprovalRequested>() {
         let node = asked.request.node_id.as_deref().map_or(show::ABSENT, short_id);
-        format!("{}  on {node}: {}", asked.id, show::subject(&asked.request))
+        format!("{}  on {node}: {}", asked.id, request::subject(&asked.request))
     } else if let Some(Ok(end)) = event.payload::<DevicePairResolved>() {
         format!("{}  {} {}", end.request_id, short_id(&end.device_id), end.decision)
     } else if let Some(Ok(end)) = event.payload::<NodePairResolved>() {

@@ -6,8 +6,8 @@ use chela_host::Home;
 use chela_service::{AppState, Choices, Definition, Kind, Role, Scope, Service, State};
 use serde::Serialize;
 
-use super::{SUDO, command_line, role_flag, shown};
-use crate::home::HomeChoice;
+use super::{command_line, shown};
+use crate::home::{HomeChoice, SUDO, role_flag};
 use crate::output::{print_fields, print_json, printable};
 
 /// As `systemctl status` has them.

@@ -9,8 +9,8 @@ use chela_service::{Choices, Definition, Devices, Install, Role, Scope, Service}
 use clap::Parser;
 
 use super::{command_line, shown};
-use crate::device::settings::NodeArgs;
 use crate::home::HomeChoice;
+use crate::node_flags::NodeArgs;
 use crate::output::printable;
 
 /// These can hold a password, so they are not written into a service's file.
@@ -138,6 +138,12 @@ fn install_gateway(args: &Args, mut flags: Config, home: &HomeChoice) -> anyhow:
     Ok(())
 }
 
+#[derive(Parser)]
+struct GatewayOptions {
+    #[command(flatten)]
+    args: crate::gateway::Args,
+}
+
 /// These go into the service's file and its argv, which every user can read.
 pub fn check_gateway_options(options: &[String]) -> anyhow::Result<()> {
     for option in options {
@@ -145,13 +151,13 @@ pub fn check_gateway_options(options: &[String]) -> anyhow::Result<()> {
             bail!("{name} cannot stand after `--`; give --token-file or --home before it");
         }
     }
-    let words = ["chela", "gateway"].into_iter().chain(options.iter().map(String::as_str));
-    let parsed = crate::args::Cli::try_parse_from(words).map_err(|error| {
+    let words = std::iter::once("gateway").chain(options.iter().map(String::as_str));
+    let parsed = GatewayOptions::try_parse_from(words).map_err(|error| {
         let text = error.to_string();
         let problem = text.lines().next().unwrap_or_default().trim_start_matches("error: ");
         anyhow::anyhow!("{problem}; see `chela gateway --help`")
     })?;
-    if matches!(parsed.command, crate::args::Command::Gateway(args) if args.is_upkeep()) {
+    if parsed.args.is_upkeep() {
         bail!("a service runs the gateway; leave `backup` and `restore` out of its options");
     }
     Ok(())

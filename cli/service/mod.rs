@@ -14,10 +14,7 @@ use chela_service::Role;
 pub use diagnose::diagnose;
 pub use install::{InstallArgs, install_node};
 
-use crate::home::HomeChoice;
-
-/// What gives the rights to a system service.
-pub const SUDO: &str = if cfg!(windows) { "an administrator's terminal" } else { "sudo" };
+use crate::home::{HomeChoice, role_flag};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -83,14 +80,6 @@ pub fn run(command: Command, home: &HomeChoice) -> anyhow::Result<ExitCode> {
         Action::Print(args) => print::run(args, role, home)?,
     }
     Ok(ExitCode::SUCCESS)
-}
-
-/// What to add to a `chela service` command for it to act on `role`.
-pub fn role_flag(role: Role) -> &'static str {
-    match role {
-        Role::Node => "",
-        Role::Gateway => " --gateway",
-    }
 }
 
 /// A `chela service` command as the reader has to type it.

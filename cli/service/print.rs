@@ -6,8 +6,8 @@ use chela_capabilities::devices::Device;
 use chela_service::{Choices, Definition, Kind, Role, Scope};
 
 use super::install::{InstallArgs, check_gateway_options, devices};
-use crate::device::settings::named;
 use crate::home::HomeChoice;
+use crate::node_flags::named;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -22,8 +22,9 @@ use indicatif::{MultiProgress, ProgressDrawTarget};
 use place::Place;
 use report::Reporter;
 
+use super::exit_codes::INTERRUPTED;
 use super::targets::Filter;
-use super::{Context, INTERRUPTED, show, stop_on_signal};
+use super::{Context, show, stop_on_signal};
 use crate::output::{print_json, printable};
 
 #[derive(clap::Args)]

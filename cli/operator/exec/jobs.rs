@@ -20,8 +20,9 @@ use super::console::Kept;
 use super::report::Report;
 use super::spool::Spool;
 use super::streams::Streams;
+use crate::operator::exit_codes::INTERRUPTED;
 use crate::operator::targets::AnyTargets;
-use crate::operator::{Context, INTERRUPTED, show, stop_on_signal};
+use crate::operator::{Context, show, stop_on_signal};
 use crate::output::{print_json, printable, report_error};
 
 const NODES_AT_ONCE: NonZeroUsize = NonZeroUsize::new(64).unwrap();

@@ -1,6 +1,7 @@
 //! `chela exec`.
 
 mod console;
+mod flags;
 pub mod jobs;
 mod report;
 pub mod shell;
@@ -22,15 +23,17 @@ use chela_protocol::commands::Command;
 use chela_protocol::commands::system::{RunOutput, SystemRun};
 use chela_protocol::methods::NodeInfo;
 use console::{Console, Shared, Style};
-use report::{FAILED, Report};
+use flags::RunFlags;
+use report::Report;
 use spool::Spool;
 use tokio_util::sync::CancellationToken;
 use unicode_width::UnicodeWidthStr;
 use ways::Ran;
 
+use super::exit_codes::{FAILED, INTERRUPTED, NOT_STARTED};
 use super::joint::Joint;
 use super::targets::Targets;
-use super::{Context, INTERRUPTED, MAX_DURATION, duration, show, stop_on_signal};
+use super::{Context, MAX_DURATION, duration, show, stop_on_signal};
 use crate::output::printable;
 
 const IGNORED_INPUT: &str = "warning: the program's stdin is empty; -i passes on what was piped in, and </dev/null ends this warning";
@@ -44,12 +47,8 @@ pub struct Args {
     /// The program and its arguments. No shell reads them: for one, write `-- sh -c '...'`
     #[arg(last = true, required = true)]
     argv: Vec<String>,
-    /// The folder to run in
-    #[arg(long, value_name = "PATH")]
-    cwd: Option<String>,
-    /// Set a variable; NAME alone passes on its value here
-    #[arg(short, long, value_name = "NAME[=VALUE]", value_parser = variable)]
-    env: Vec<(String, String)>,
+    #[command(flatten)]
+    run: RunFlags,
     /// Pass this command's stdin on to the program
     #[arg(short = 'i', long, conflicts_with_all = ["detach", "json"])]
     stdin: bool,
@@ -59,12 +58,6 @@ pub struct Args {
     /// End the program after this long [default: 30m, or 168h with -i or --detach]
     #[arg(long, value_name = "TIME", value_parser = duration)]
     timeout: Option<Duration>,
-    /// If the node wants an approval, give it for this once without asking
-    #[arg(short, long)]
-    yes: bool,
-    /// How long to wait for an approval
-    #[arg(long, value_name = "TIME", value_parser = duration, default_value = "2m")]
-    approval_timeout: Duration,
     /// Let the output's control characters reach the terminal
     #[arg(long)]
     raw: bool,
@@ -79,17 +72,6 @@ pub struct Args {
     skip_offline: bool,
 }
 
-fn variable(text: &str) -> Result<(String, String), &'static str> {
-    match text.split_once('=') {
-        Some(("", _)) => Err("write it as NAME=VALUE"),
-        Some((name, value)) => Ok((name.into(), value.into())),
-        None => match std::env::var(text) {
-            Ok(value) => Ok((text.into(), value)),
-            Err(_) => Err("that variable is not set here; write NAME=VALUE"),
-        },
-    }
-}
-
 /// Reports a failure of chela's own under an exit code that programs rarely use.
 pub(super) fn fail(error: anyhow::Error) -> ExitCode {
     crate::output::report_error(&error);
@@ -102,17 +84,17 @@ pub(super) async fn run(args: Args, context: Context) -> anyhow::Result<ExitCode
     let selection = args.targets.select(&session, &known).await?;
     let job = Job {
         argv: args.argv.clone(),
-        cwd: args.cwd.clone(),
-        env: args.env.iter().cloned().collect(),
+        cwd: args.run.cwd.clone(),
+        env: args.run.env.iter().cloned().collect(),
         timeout: args.timeout.unwrap_or(if args.stdin || args.detach {
             MAX_DURATION
         } else {
             USUAL_TIMEOUT
         }),
-        approval_timeout: args.approval_timeout,
+        approval_timeout: args.run.approval_timeout,
     };
     let stop = stop_on_signal()?;
-    let shared = Shared::new(Spool::start(stop.clone())?, args.yes);
+    let shared = Shared::new(Spool::start(stop.clone())?, args.run.yes);
     let runner =
         Runner { session, job, shared, stop, passes_stdin: args.stdin, detaches: args.detach };
     if !args.stdin && chela_host::stdio::may_bring_input() {
@@ -170,7 +152,7 @@ impl Runner {
         if let Some(problem) = report.problem() {
             crate::output::report_error(&anyhow::anyhow!("{problem}"));
         }
-        if let (report::NOT_STARTED, Some(wanted), [line]) =
+        if let (NOT_STARTED, Some(wanted), [line]) =
             (report.exit_status(), &args.targets.node, &args.argv[..])
             && report.problem().is_some()
             && line.contains([' ', '|', ';', '>'])

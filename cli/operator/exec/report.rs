@@ -9,12 +9,8 @@ use chela_protocol::methods::NodeInfo;
 use serde::Serialize;
 
 use super::console::Kept;
-use crate::operator::{INTERRUPTED, show};
-
-const TIMED_OUT: u8 = 124;
-const REFUSED: u8 = 126;
-pub const NOT_STARTED: u8 = 127;
-pub const FAILED: u8 = 255;
+use crate::operator::exit_codes::{FAILED, INTERRUPTED, NOT_STARTED, REFUSED, TIMED_OUT};
+use crate::operator::show;
 
 #[derive(Clone, Copy, PartialEq, Serialize)]
 #[serde(rename_all = "kebab-case")]

@@ -16,10 +16,10 @@ use tokio::sync::{Mutex, mpsc};
 use tokio_util::sync::CancellationToken;
 
 use super::console::{Console, Shared, Style};
+use super::flags::{RunFlags, variable};
 use super::report::Report;
 use super::spool::{Spool, Stream};
-use super::variable;
-use crate::operator::{Context, MAX_DURATION, duration, stdin, stop_on_signal};
+use crate::operator::{Context, MAX_DURATION, stdin, stop_on_signal};
 use crate::output::printable;
 
 /// Little waits for the screen, so that Ctrl-C shows at once.
@@ -39,18 +39,8 @@ pub struct Args {
     /// The program and its arguments [default: a login shell]
     #[arg(last = true)]
     argv: Vec<String>,
-    /// The folder to start in
-    #[arg(long, value_name = "PATH")]
-    cwd: Option<String>,
-    /// Set a variable; NAME alone passes on its value here
-    #[arg(short, long, value_name = "NAME[=VALUE]", value_parser = variable)]
-    env: Vec<(String, String)>,
-    /// If the node wants an approval, give it for this once without asking
-    #[arg(short, long)]
-    yes: bool,
-    /// How long to wait for an approval
-    #[arg(long, value_name = "TIME", value_parser = duration, default_value = "2m")]
-    approval_timeout: Duration,
+    #[command(flatten)]
+    run: RunFlags,
 }
 
 pub async fn run(args: Args, context: Context) -> anyhow::Result<ExitCode> {
@@ -63,7 +53,7 @@ pub async fn run(args: Args, context: Context) -> anyhow::Result<ExitCode> {
     let node = &nodes::resolve(&session, &args.node).await?;
     jobs::require(&session, node, "a terminal")?;
     let stop = stop_on_signal()?;
-    let shared = Shared::new(Spool::start(stop.clone())?, args.yes);
+    let shared = Shared::new(Spool::start(stop.clone())?, args.run.yes);
     let (started, mut console) = (Instant::now(), Console::new(node, Style::Kept, &shared));
     let screen = Screen::new(&shared.spool);
     let talk = async {
@@ -77,8 +67,9 @@ pub async fn run(args: Args, context: Context) -> anyhow::Result<ExitCode> {
             },
         };
         let kind = ["TERM", "COLORTERM"].into_iter().filter_map(|name| variable(name).ok());
-        let (env, approval_timeout) = (kind.chain(args.env).collect(), args.approval_timeout);
-        let job = Job { argv, cwd: args.cwd, env, timeout: MAX_DURATION, approval_timeout };
+        let (env, approval_timeout) =
+            (kind.chain(args.run.env).collect(), args.run.approval_timeout);
+        let job = Job { argv, cwd: args.run.cwd, env, timeout: MAX_DURATION, approval_timeout };
         let wiring = Wiring { input: Some(RunInput::Terminal), size: size(), text: false };
         anyhow::Ok(jobs::run((&session, node), (&job, wiring), &stop, &mut console, &screen).await)
     };

@@ -10,13 +10,10 @@ use chela_host::stdio;
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
-use super::report::FAILED;
-use crate::operator::INTERRUPTED;
+use crate::operator::exit_codes::{FAILED, INTERRUPTED, READER_GONE};
 
 /// Beyond this the writer waits, which slows the remote program in turn.
 pub const MAX_QUEUED_BYTES: usize = 32 * 1024 * 1024;
-/// What a shell reports for a program that SIGPIPE ended.
-const READER_GONE: u8 = 141;
 /// How long the reader has for the rest, after a cancel.
 const LAST_WRITES: Duration = Duration::from_secs(2);
 
