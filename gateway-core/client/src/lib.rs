@@ -2,6 +2,7 @@
 
 mod answer;
 mod channel;
+mod diagnosis;
 mod dial;
 mod endpoint;
 mod error;
@@ -13,6 +14,7 @@ mod liveness;
 mod pin;
 mod plain_http;
 mod proxy;
+mod queue;
 mod requests;
 mod tcp;
 mod tls;
@@ -20,9 +22,10 @@ mod upgrade;
 mod wording;
 
 pub use channel::{Channel, ChannelError, ChannelReceiver, ChannelSender};
+pub use diagnosis::Diagnosis;
 pub use dial::{Header, Target};
 pub use endpoint::{Endpoint, EndpointError};
-pub use error::{CallError, ConnectError, Diagnosis, LOCAL_NETWORK_SETTINGS, LinkEnd};
+pub use error::{CallError, ConnectError, LOCAL_NETWORK_SETTINGS, LinkEnd};
 pub use handshake::{Challenged, Connection, connect};
 pub use join::{JoinError, fetch_setup_code};
 pub use link::{Events, ReceivedEvent};

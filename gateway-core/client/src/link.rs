@@ -1,6 +1,6 @@
 //! The task that carries one admitted connection: reading, writing and watching for silence.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -11,7 +11,7 @@ use chela_protocol::frame::{self, Event, Frame, ShapeError};
 use futures_util::stream::{SplitSink, SplitStream};
 use futures_util::{SinkExt, StreamExt};
 use serde_json::value::RawValue;
-use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::sync::{Notify, OwnedSemaphorePermit, mpsc};
 use tokio::time::{Instant, sleep_until};
 use tokio_tungstenite::tungstenite::protocol::CloseFrame;
 use tokio_tungstenite::tungstenite::protocol::frame::Frame as Fragment;
@@ -20,12 +20,11 @@ use tokio_tungstenite::tungstenite::{self, Message};
 
 use crate::dial::Socket;
 use crate::liveness::Liveness;
+use crate::queue::{Control, Outgoing, QueueRoom};
 use crate::requests::Waiting;
 use crate::{Client, LinkEnd};
 
 const QUEUED_FRAMES: usize = 64;
-/// In each direction. A larger frame is queued alone.
-const QUEUED_BYTES: usize = 8 * 1024 * 1024;
 /// For each of the 32 events that are kept from ahead of `hello-ok`: 8 MiB.
 const MAX_EARLY_EVENT_BYTES: usize = 256 * 1024;
 /// The notice outlives the link, and is shown to the owner.
@@ -37,35 +36,7 @@ const FRAGMENT_BYTES: usize = 64 * 1024;
 const PROBE_PATIENCE: Duration = Duration::from_secs(3);
 const SILENCE_CLOSE_CODE: u16 = 4000;
 
-pub(crate) enum Outgoing {
-    Text(String, OwnedSemaphorePermit),
-    Ping,
-    Close,
-}
-
-/// The bytes that one queue has room for.
-#[derive(Clone)]
-pub(crate) struct QueueRoom(Arc<Semaphore>);
-
-impl QueueRoom {
-    fn new() -> Self {
-        Self(Arc::new(Semaphore::new(QUEUED_BYTES)))
-    }
-
-    /// Waits its turn. `None` means that the queue is no longer read.
-    pub async fn take(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
-        self.0.clone().acquire_many_owned(bytes.min(QUEUED_BYTES) as u32).await.ok()
-    }
-}
-
 type QueuedEvent = (ReceivedEvent, Option<OwnedSemaphorePermit>);
-
-#[derive(Default)]
-pub(crate) struct Control {
-    pub probe: Notify,
-    pub abandon: Notify,
-    end: OnceLock<LinkEnd>,
-}
 
 /// An event whose payload has not been parsed yet.
 #[derive(Debug)]
@@ -164,7 +135,7 @@ pub(crate) fn start(
         };
         let _ = control.end.set(end);
         waiting.fail_all();
-        outgoing_room.0.close();
+        outgoing_room.close();
         drop(received);
         let goodbye = sink.send(Message::Close(Some(CloseFrame { code, reason: "".into() })));
         let _ = tokio::time::timeout(Duration::from_millis(250), goodbye).await;

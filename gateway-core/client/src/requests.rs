@@ -15,7 +15,7 @@ use serde::de::DeserializeOwned;
 use tokio::sync::{mpsc, oneshot};
 
 use crate::CallError;
-use crate::link::{Control, Outgoing, QueueRoom};
+use crate::queue::{Control, Outgoing, QueueRoom};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 /// Enough for a fan-out to a large fleet.

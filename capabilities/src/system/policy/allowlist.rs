@@ -10,6 +10,7 @@ use sha2::{Digest, Sha256};
 use super::case::Case;
 use super::files::sha256_hex;
 use super::pattern::{ArgsPattern, ProgramPattern};
+use super::terms::is_remembered;
 use super::{excerpt, reach, shell_word};
 use crate::system::argv::Argv;
 use crate::system::environment;
@@ -44,13 +45,6 @@ enum Listing<'a> {
     Unnamed,
     WithOtherArguments,
     By(&'a AllowlistEntry),
-}
-
-/// Whether an allow-always made the entry, as opposed to someone writing it.
-pub fn is_remembered(entry: &AllowlistEntry) -> bool {
-    entry.source.is_some()
-        || entry.pattern.starts_with('=')
-        || entry.arg_pattern.as_ref().is_some_and(|args| args.starts_with("sha256:"))
 }
 
 impl Case<'_> {

@@ -12,8 +12,9 @@ use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 use sha2::{Digest, Sha256};
 
+use super::error::PolicyError;
 use super::excerpt;
-use super::files::{PolicyError, VERSION};
+use super::version::VERSION;
 
 type Object = Map<String, Value>;
 

@@ -1,20 +1,21 @@
 //! The owner's edits, and what allow-always adds.
 
 mod afar;
+mod import;
 
 use std::collections::HashSet;
 
 pub use afar::AllowlistEdit;
-use chela_host::Home;
 use chela_host::files::FileLock;
 use chela_protocol::commands::approvals::{AllowlistEntry, ApprovalsDocument};
+pub use import::{ImportedApprovals, import_approvals};
 use toml_edit::{ArrayOfTables, DocumentMut, Item, Table, TableLike, value};
 
-use super::allowlist::is_remembered;
 use super::document::Approvals;
-use super::files::{Author, Draft, VERSION};
+use super::files::{Author, Draft};
 use super::local::{DenyRule, LocalPolicy, args_flaw, program_flaw};
-use super::remote::Statement;
+use super::terms::is_remembered;
+use super::version::VERSION;
 use super::{Grant, Policy, PolicyError, PolicyFiles, reach};
 use crate::system::machine::Machine;
 
@@ -259,56 +260,6 @@ impl Policy {
         }
         Ok(())
     }
-}
-
-/// [`Approvals::import`] for a document that is already typed. Gives the number of allowlist entries added.
-pub fn import_approvals(home: &Home, document: ApprovalsDocument) -> Result<usize, PolicyError> {
-    Approvals::from(document).import(home).map(|imported| imported.added)
-}
-
-#[derive(Debug)]
-#[non_exhaustive]
-pub struct ImportedApprovals {
-    /// The number of allowlist entries that were new.
-    pub added: usize,
-    /// Whether the home had settings of its own, which hold in place of different ones.
-    pub settings_were_left: bool,
-}
-
-impl Approvals {
-    /// Takes over another node host's document. Settings that the home has already are kept.
-    pub fn import(self, home: &Home) -> Result<ImportedApprovals, PolicyError> {
-        let files = PolicyFiles::of(home);
-        let lock = files.lock()?;
-        let (mut theirs, mut ours) = (self, files.read_approvals()?.into_approvals());
-        let their_lists = take_lists(&mut theirs.document);
-        let our_lists = take_lists(&mut ours.document);
-        let (our_settings, their_settings) =
-            (Statement::all(&ours.document), Statement::all(&theirs.document));
-        let settings_were_left = !our_settings.is_empty()
-            && !their_settings.is_empty()
-            && our_settings != their_settings;
-        if our_settings.is_empty() {
-            let mut agents = ours.document.agents.take().unwrap_or_default();
-            agents.extend(theirs.document.agents.into_iter().flatten());
-            (ours.document.defaults, ours.document.agents) =
-                (theirs.document.defaults, Some(agents));
-        }
-        for (agent, entries) in our_lists {
-            *list_of(&mut ours.document, &agent) = entries;
-        }
-        let add = |(agent, entries): (String, _)| add_entries(&mut ours.document, &agent, entries);
-        let added = their_lists.into_iter().map(add).sum();
-        ours.document.socket = ours.document.socket.or(theirs.document.socket);
-        ours.extras.fill_from(theirs.extras);
-        files.write_approvals(&lock, files.draft(ours, Author::Owner)?)?;
-        Ok(ImportedApprovals { added, settings_were_left })
-    }
-}
-
-fn take_lists(document: &mut ApprovalsDocument) -> Vec<(String, Vec<AllowlistEntry>)> {
-    let agents = document.agents.iter_mut().flatten();
-    agents.filter_map(|(id, own)| Some((id.clone(), own.allowlist.take()?))).collect()
 }
 
 fn list_of<'a>(document: &'a mut ApprovalsDocument, agent: &str) -> &'a mut Vec<AllowlistEntry> {

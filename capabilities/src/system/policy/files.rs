@@ -5,30 +5,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use chela_host::Home;
-use chela_host::files::{FileError, FileLock};
-use chela_host::settings::{self, SettingsError, SettingsFile};
+use chela_host::files::FileLock;
+use chela_host::settings::{self, SettingsFile};
 use chela_protocol::commands::approvals::ApprovalsDocument;
-use serde::Deserialize;
 use sha2::{Digest, Sha256};
 
 use super::document::{Approvals, Extras};
+use super::error::PolicyError;
 use super::local::LocalPolicy;
 
-pub(super) const VERSION: u32 = 1;
 const LOCK_PATIENCE: Duration = Duration::from_secs(10);
-
-#[derive(Debug, thiserror::Error)]
-pub enum PolicyError {
-    #[error(transparent)]
-    Settings(#[from] SettingsError),
-    #[error(transparent)]
-    File(#[from] FileError),
-    #[error("{}: {problem}", path.display())]
-    Invalid { path: PathBuf, problem: String },
-    /// An edit that was not made, and why.
-    #[error("{0}")]
-    Rejected(String),
-}
 
 #[derive(Debug, Clone)]
 pub struct PolicyFiles {
@@ -168,19 +154,6 @@ impl Author {
 
 pub(super) fn parse_approvals(path: &Path, text: &str) -> Result<ApprovalsDocument, PolicyError> {
     Ok(Approvals::parse(path, text)?.document)
-}
-
-/// Read ahead of the rest, since a newer file may have keys that this release does not know.
-#[derive(Deserialize)]
-pub(super) struct Versioned {
-    version: Option<u32>,
-}
-
-pub(super) fn check_version(path: &Path, file: Versioned) -> Result<(), PolicyError> {
-    let Some(version) = file.version.filter(|&version| version != VERSION) else { return Ok(()) };
-    let problem =
-        format!("it has version {version}, and this release reads {VERSION}; upgrade chela");
-    Err(PolicyError::Invalid { path: path.into(), problem })
 }
 
 pub(super) fn sha256_hex(content: impl AsRef<[u8]>) -> String {

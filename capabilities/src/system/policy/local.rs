@@ -6,9 +6,10 @@ use std::path::{Path, PathBuf};
 use chela_host::settings;
 use serde::{Deserialize, Serialize};
 
-use super::files::{PolicyError, check_version};
+use super::error::PolicyError;
 use super::pattern;
 use super::sandbox::SandboxSettings;
+use super::version::check_version;
 use crate::system::environment;
 use crate::system::machine::is_bare_name;
 

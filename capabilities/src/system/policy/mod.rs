@@ -9,7 +9,9 @@ mod deny;
 mod differential;
 mod document;
 mod edit;
+mod error;
 mod files;
+mod grounds;
 mod javascript;
 mod local;
 mod missing;
@@ -27,6 +29,7 @@ mod terms;
 #[cfg(unix)]
 mod tests;
 mod verdict;
+mod version;
 
 use case::{Analysis, Case};
 use chela_host::Home;
@@ -35,7 +38,8 @@ use chela_protocol::commands::approvals::{ApprovalsDocument, Ask, Security};
 use chela_protocol::commands::system::{AllowAlwaysCoverage, ExecPolicy, PrepareResult};
 pub use document::Approvals;
 pub use edit::{AllowlistEdit, Edit, ImportedApprovals, Removal, RuleKind, import_approvals};
-pub use files::{PolicyError, PolicyFiles};
+pub use error::PolicyError;
+pub use files::PolicyFiles;
 pub use local::{DenyRule, LocalPolicy};
 pub use overview::{AgentOverview, Overview};
 pub use request::Request;

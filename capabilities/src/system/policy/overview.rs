@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use chela_protocol::commands::approvals::{AllowlistEntry, ResolvedDefaults};
 use serde::Serialize;
 
-use super::allowlist::is_remembered;
 use super::local::{DenyRule, LocalPolicy, args_flaw, program_flaw};
+use super::terms::is_remembered;
 use super::terms::{EVERY_AGENT, Terms, agent_key};
 use super::{Policy, PolicyError, reach, sandbox};
 use crate::Finding;

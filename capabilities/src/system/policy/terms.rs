@@ -7,7 +7,6 @@ use chela_protocol::commands::approvals::{
 };
 use chela_protocol::commands::system::{PolicySnapshot, RulePattern};
 
-use super::allowlist::is_remembered;
 use crate::system::ExecMode;
 
 /// The key whose settings and entries hold for every agent.
@@ -104,6 +103,13 @@ impl<'a> Terms<'a> {
             == (then.security, then.ask, then.ask_fallback, then.auto_allow_skills)
             && then.allowlist_rules.iter().all(remains)
     }
+}
+
+/// Whether an allow-always made the entry, as opposed to someone writing it.
+pub fn is_remembered(entry: &AllowlistEntry) -> bool {
+    entry.source.is_some()
+        || entry.pattern.starts_with('=')
+        || entry.arg_pattern.as_ref().is_some_and(|args| args.starts_with("sha256:"))
 }
 
 #[cfg(test)]
