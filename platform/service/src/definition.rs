@@ -1,92 +1,22 @@
 //! What a service runs, as whom and where, in terms that both service managers share.
 
 use std::collections::BTreeMap;
-use std::env;
 use std::path::{Path, PathBuf};
 
 use chela_host::Home;
-use chela_host::files::FileError;
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result};
-use crate::{Kind, account, app};
+use crate::{AppState, Role, Scope, app};
 
 /// A unit or plist carries its own definition on a line with this mark, so that finding a
 /// service's home takes one read and no second file can disagree with it.
 const MARK: &str = "chela-service: ";
-const VERSION: u32 = 1;
-
-/// The only variables that go into a service file. None of them can hold a secret.
-const KEPT: [&str; 4] = ["PATH", "LANG", "SSL_CERT_FILE", "SSL_CERT_DIR"];
-const KEPT_FOR_HOME: [&str; 2] = ["XDG_CONFIG_HOME", "XDG_STATE_HOME"];
-const KEPT_FOR_SCREEN: [&str; 4] =
-    ["DISPLAY", "WAYLAND_DISPLAY", "XDG_CURRENT_DESKTOP", "XDG_SESSION_TYPE"];
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Role {
-    Node,
-    Gateway,
-}
-
-impl Role {
-    /// The chela command that the service runs.
-    pub fn command(self) -> &'static str {
-        match self {
-            Self::Node => "run",
-            Self::Gateway => "gateway",
-        }
-    }
-
-    /// Names the unit, the dedicated user and the system folder. The two roles share none of
-    /// them, so a command that a node runs cannot read the gateway's token.
-    pub(crate) fn name(self) -> &'static str {
-        match self {
-            Self::Node => "chela",
-            Self::Gateway => "chela-gateway",
-        }
-    }
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Scope {
-    User,
-    System,
-}
-
-/// The enabled devices that need something of the service.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct Devices {
-    pub camera: bool,
-    pub microphone: bool,
-    pub screen: bool,
-}
-
-impl Devices {
-    pub fn any(self) -> bool {
-        self.camera || self.microphone || self.screen
-    }
-
-    /// The groups that open these devices, of those that this machine has.
-    pub fn groups(self) -> Vec<String> {
-        let wanted = [(self.camera, "video"), (self.microphone, "audio")];
-        let wanted = wanted.into_iter().filter(|&(on, group)| on && account::group_exists(group));
-        wanted.map(|(_, group)| group.to_owned()).collect()
-    }
-}
-
-/// What the installer asked for. What is left open stays as in the installed service, if any.
-#[derive(Debug, Clone, Default)]
-pub struct Choices {
-    pub home: Option<PathBuf>,
-    pub user: Option<String>,
-    pub args: Vec<String>,
-}
+pub(crate) const VERSION: u32 = 1;
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Definition {
-    version: u32,
+    pub(crate) version: u32,
     pub role: Role,
     pub scope: Scope,
     pub program: PathBuf,
@@ -105,59 +35,6 @@ pub struct Definition {
 }
 
 impl Definition {
-    /// The service that this program would install, with this process's PATH.
-    pub fn plan(
-        kind: Kind,
-        role: Role,
-        scope: Scope,
-        choices: Choices,
-        installed: Option<Self>,
-    ) -> Result<Self> {
-        let (old_home, old_user, old_args) =
-            installed.map(|old| (old.home, old.user, old.args)).unwrap_or_default();
-        let mut home = choices.home.map(|named| Home::at(named).state_dir().into()).or(old_home);
-        let mut user = choices.user.or(old_user);
-        if scope == Scope::System {
-            home.get_or_insert_with(|| kind.manager().system_folder(role.name()));
-            user.get_or_insert_with(|| kind.manager().dedicated_user(role));
-        }
-        let program = chela_host::program::lasting_path()
-            .map_err(FileError::on("find", Path::new("chela")))?;
-        let args = if choices.args.is_empty() { old_args } else { choices.args };
-        let (app, groups, environment) = Default::default();
-        let mut definition = Self {
-            version: VERSION,
-            role,
-            scope,
-            program,
-            app,
-            home,
-            args,
-            user,
-            groups,
-            environment,
-        };
-        definition.keep_variables(&KEPT);
-        if definition.home.is_none() {
-            definition.keep_variables(&KEPT_FOR_HOME);
-        }
-        Ok(definition)
-    }
-
-    /// Adds what the service needs to reach `devices`.
-    pub fn allow(&mut self, devices: Devices) {
-        match self.scope {
-            Scope::System => self.groups = devices.groups(),
-            Scope::User if devices.screen => self.keep_variables(&KEPT_FOR_SCREEN),
-            Scope::User => {}
-        }
-    }
-
-    fn keep_variables(&mut self, names: &[&'static str]) {
-        let set = names.iter().filter_map(|&name| Some((name, env::var(name).ok()?)));
-        self.environment.extend(set.filter(|(_, value)| !value.is_empty()));
-    }
-
     pub fn home(&self) -> Result<Home> {
         Ok(self.home.as_ref().map_or_else(Home::of_user, |folder| Ok(Home::at(folder)))?)
     }
@@ -165,6 +42,11 @@ impl Definition {
     /// The file that the service manager starts.
     pub fn executable(&self) -> PathBuf {
         self.app.as_deref().map_or_else(|| self.program.clone(), app::executable)
+    }
+
+    /// `None` for a service that has no app, or whose app has gone.
+    pub fn app_state(&self) -> Result<Option<AppState>> {
+        self.app.as_ref().map_or(Ok(None), |app| AppState::of(app, &self.program))
     }
 
     /// The program and its arguments. An app starts its own copy of the program.
@@ -208,6 +90,7 @@ pub(crate) fn text_of(path: &Path) -> Result<&str> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::{Choices, Kind};
 
     const VERSION_1: &str = include_str!("../fixtures/chela-gateway-v1.service");
 

@@ -2,46 +2,13 @@
 
 use std::path::{Path, PathBuf};
 
+use chela_host::settings;
 use serde::Serialize;
 
 use crate::account::Account;
 use crate::error::Result;
 use crate::undo::Undo;
-use crate::{Definition, Role, Service, launchd::Launchd, systemd::Systemd};
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Kind {
-    Systemd,
-    Launchd,
-    /// A Windows service or, for one user, a task at logon.
-    #[cfg(windows)]
-    Windows,
-}
-
-impl Kind {
-    /// This system's manager, if chela supports it.
-    pub const NATIVE: Option<Self> = cfg_select! {
-        target_os = "linux" => Some(Self::Systemd),
-        target_os = "macos" => Some(Self::Launchd),
-        windows => Some(Self::Windows),
-        _ => None,
-    };
-
-    /// The text of the unit or plist. It works on any system.
-    pub fn render(self, definition: &Definition) -> Result<String> {
-        self.manager().render(definition)
-    }
-
-    pub(crate) fn manager(self) -> &'static dyn Manager {
-        match self {
-            Self::Systemd => &Systemd,
-            Self::Launchd => &Launchd,
-            #[cfg(windows)]
-            Self::Windows => &crate::windows::Windows,
-        }
-    }
-}
+use crate::{Definition, Role, Service};
 
 /// How a service is doing, as its manager sees it.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
@@ -67,6 +34,13 @@ pub(crate) trait Manager {
     fn file(&self, service: Service) -> Result<PathBuf>;
     /// Where a package's own definition shows once someone has enabled it.
     fn packaged_file(&self, service: Service) -> Option<PathBuf>;
+    /// `None` means that the service is not installed.
+    fn definition(&self, service: Service) -> Result<Option<Definition>> {
+        // A sandbox, or a HOME that is another user's, can hide the file: it is then not ours.
+        let seen = Some(self.file(service)?).filter(|file| file.exists());
+        let Some(file) = seen.or_else(|| self.packaged_file(service)) else { return Ok(None) };
+        settings::read_text(&file)?.map(|text| Definition::from_file(&file, &text)).transpose()
+    }
     fn system_folder(&self, name: &str) -> PathBuf;
     fn dedicated_user(&self, role: Role) -> String;
     fn create_user(&self, name: &str, folder: &Path, undo: &mut Undo) -> Result<()>;

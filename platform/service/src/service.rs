@@ -1,16 +1,7 @@
-//! One service of this machine: finding, controlling and removing it.
+//! Which service is meant: its manager, its role and whose it is.
 
-use std::fs;
-use std::io::ErrorKind;
-use std::path::{Path, PathBuf};
-
-use chela_host::files::FileError;
-use chela_host::{Home, facts, settings};
-
-use crate::account::{self, Account};
-use crate::error::{Error, Result};
-use crate::manager::Manager;
-use crate::{Definition, Kind, Role, Scope, State, contents};
+use chela_host::facts;
+use serde::{Deserialize, Serialize};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Service {
@@ -19,140 +10,62 @@ pub struct Service {
     pub scope: Scope,
 }
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Kind {
+    Systemd,
+    Launchd,
+    /// A Windows service or, for one user, a task at logon.
+    #[cfg(windows)]
+    Windows,
+}
+
+impl Kind {
+    /// This system's manager, if chela supports it.
+    pub const NATIVE: Option<Self> = cfg_select! {
+        target_os = "linux" => Some(Self::Systemd),
+        target_os = "macos" => Some(Self::Launchd),
+        windows => Some(Self::Windows),
+        _ => None,
+    };
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Role {
+    Node,
+    Gateway,
+}
+
+impl Role {
+    /// The chela command that the service runs.
+    pub fn command(self) -> &'static str {
+        match self {
+            Self::Node => "run",
+            Self::Gateway => "gateway",
+        }
+    }
+
+    /// Names the unit, the dedicated user and the system folder. The two roles share none of
+    /// them, so a command that a node runs cannot read the gateway's token.
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Node => "chela",
+            Self::Gateway => "chela-gateway",
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Scope {
+    User,
+    System,
+}
+
 impl Scope {
     /// Root or an administrator installs system services, and anyone else their own.
     pub fn of_caller() -> Self {
         if facts::is_administrator() { Self::System } else { Self::User }
-    }
-}
-
-impl Service {
-    /// The service that the caller would install. It fails when no manager is running.
-    pub fn of_caller(role: Role) -> Result<Self> {
-        let kind = Kind::NATIVE.ok_or(Error::Unsupported(role))?;
-        let service = Self { kind, role, scope: Scope::of_caller() };
-        service.manager().require(service)?;
-        // Unlike root, a Windows administrator is the same user with and without those rights.
-        let own = Self { scope: Scope::User, ..service };
-        if cfg!(windows) && own.file().is_ok_and(|file| file.exists()) {
-            return Ok(own);
-        }
-        Ok(service)
-    }
-
-    /// The caller's own installed service, or else the system's. It runs no program, and opens
-    /// three files at most.
-    pub fn find(role: Role) -> Result<Option<(Self, Definition)>> {
-        let Some(kind) = Kind::NATIVE else { return Ok(None) };
-        let own = (cfg!(windows) || Scope::of_caller() == Scope::User).then_some(Scope::User);
-        for scope in own.into_iter().chain([Scope::System]) {
-            let service = Self { kind, role, scope };
-            match service.definition() {
-                Ok(Some(definition)) => return Ok(Some((service, definition))),
-                Ok(None) | Err(Error::Foreign(_) | Error::NoHome(_)) => {}
-                Err(error) => return Err(error),
-            }
-        }
-        Ok(None)
-    }
-
-    /// `None` means that it is not installed.
-    pub fn definition(self) -> Result<Option<Definition>> {
-        let file = self.file()?;
-        // A sandbox, or a HOME that is another user's, can hide the file: it is then not ours.
-        let seen = Some(file).filter(|file| file.exists());
-        let Some(file) = seen.or_else(|| self.manager().packaged_file(self)) else {
-            return Ok(None);
-        };
-        settings::read_text(&file)?.map(|text| Definition::from_file(&file, &text)).transpose()
-    }
-
-    /// The unit or plist, or on Windows the file that says what the service runs.
-    pub fn file(self) -> Result<PathBuf> {
-        self.manager().file(self)
-    }
-
-    /// Returns once the service is up.
-    pub fn start(self) -> Result<()> {
-        self.manager().start(self).map_err(|cause| self.did_not_start(&cause))
-    }
-
-    pub fn restart(self) -> Result<()> {
-        self.manager().restart(self).map_err(|cause| self.did_not_start(&cause))
-    }
-
-    fn did_not_start(self, cause: &Error) -> Error {
-        let mut log = Vec::new();
-        // The cause is worth reporting even when the log cannot be read.
-        let _ = self.read_log(10, false, &mut |line| log.push(line.to_owned()));
-        Error::DidNotStart { cause: cause.to_string(), log: log.join("\n") }
-    }
-
-    pub(crate) fn refuse_from_inside(self) -> Result<()> {
-        if self.manager().holds_caller(self) { Err(Error::FromInside) } else { Ok(()) }
-    }
-
-    pub fn stop(self) -> Result<()> {
-        self.manager().stop(self)
-    }
-
-    pub fn state(self) -> Result<State> {
-        self.manager().state(self)
-    }
-
-    /// Hands over the last `lines` of the log, and with `follow` each later one.
-    pub fn read_log(self, lines: u32, follow: bool, on_line: &mut dyn FnMut(&str)) -> Result<()> {
-        self.manager().read_log(self, lines, follow, on_line)
-    }
-
-    /// Stops and removes the service. Its home and its user stay.
-    pub fn uninstall(self) -> Result<()> {
-        self.refuse_from_inside()?;
-        self.manager().disable(self)?;
-        remove_if_there(&self.file()?)?;
-        self.remove_app()?;
-        if self.scope == Scope::System {
-            let copy = self.program_copy();
-            remove_if_there(&copy)?;
-            // This fails while the other role's copy is there.
-            let _ = copy.parent().map(fs::remove_dir);
-        }
-        self.manager().reload(self)
-    }
-
-    /// Deletes this role's identity, tokens, settings and logs from `home`, and the folder if
-    /// nothing else is in it. Returns what is left, or `None` for a folder that this role has
-    /// never run in, which is not touched.
-    pub fn purge(self, home: &Home) -> Result<Option<Vec<PathBuf>>> {
-        contents::has_run_in(home, self.role).then(|| contents::remove(home, self.role)).transpose()
-    }
-
-    /// Where a system service's program goes when its user cannot reach the original.
-    pub(crate) fn program_copy(self) -> PathBuf {
-        cfg_select! {
-            windows => crate::windows::places::program_copy(self.role),
-            _ => Path::new("/usr/local/lib/chela").join(self.role.name()),
-        }
-    }
-
-    pub(crate) fn manager(self) -> &'static dyn Manager {
-        self.kind.manager()
-    }
-}
-
-impl Definition {
-    /// Whether the caller is the user that the service runs as.
-    pub fn runs_as_caller(&self) -> bool {
-        let Some(user) = &self.user else { return true };
-        matches!(Account::named(user), Ok(Some(account)) if account.uid == account::current_uid())
-    }
-}
-
-pub(crate) fn remove_if_there(path: &Path) -> Result<()> {
-    match fs::remove_file(path) {
-        Err(cause) if cause.kind() != ErrorKind::NotFound => {
-            Err(FileError::on("remove", path)(cause).into())
-        }
-        _ => Ok(()),
     }
 }

@@ -10,7 +10,7 @@ use super::Account;
 use crate::Role;
 use crate::error::{Error, Result};
 use crate::undo::Undo;
-use crate::windows::places;
+use crate::places;
 
 const ROLES: [Role; 2] = [Role::Node, Role::Gateway];
 const NOBODY: &str = "S-1-0-0";

@@ -8,19 +8,16 @@ mod signer;
 #[cfg(test)]
 mod tests;
 
-use std::env;
 use std::path::{Path, PathBuf};
 
 use bundle::Origin;
-pub(crate) use bundle::{IDENTIFIER, executable};
-use chela_host::home::NoHome;
+pub(crate) use bundle::{IDENTIFIER, executable, remove};
 pub(crate) use keychain::{Keychain, SystemKeychain};
 use serde::Serialize;
 pub use signer::{Certificate, Signer};
 
 use crate::error::Result;
 use crate::undo::Undo;
-use crate::{Definition, Kind, Role, Scope, Service};
 
 /// What became of the app in an install or a restart.
 #[derive(Debug)]
@@ -79,56 +76,15 @@ impl Packed {
     }
 }
 
-impl Service {
-    /// Whether an install makes an app. A gateway needs no grant, and so gets none.
-    pub fn has_app(self) -> bool {
-        self.kind == Kind::Launchd && self.role == Role::Node
-    }
-
-    pub(crate) fn app_path(self) -> Result<PathBuf> {
-        let folder = match self.scope {
-            Scope::User => env::home_dir().ok_or(NoHome)?.join("Applications"),
-            // Any admin can write to /Applications, without being root.
-            Scope::System => self.manager().system_folder("chela-app"),
-        };
-        Ok(folder.join("chela.app"))
-    }
-
-    /// Copies an upgraded program into the app. Restart the service next: until then it can start
-    /// no command. `None` means that there was nothing to do.
-    pub fn renew_app(self) -> Result<Option<Packed>> {
-        let Some(definition) = self.definition()? else { return Ok(None) };
-        let is_outdated = definition.app_state()?.is_some_and(|app| app.is_outdated);
-        let Some(app) = definition.app.as_ref().filter(|_| is_outdated) else { return Ok(None) };
-        let mut undo = Undo::default();
-        let packed = pack(&definition.program, app, None, &SystemKeychain, &mut undo)?;
-        undo.keep();
-        Ok(Some(packed))
-    }
-
-    pub(crate) fn remove_app(self) -> Result<()> {
-        if !self.has_app() {
-            return Ok(());
-        }
-        let app = self.app_path()?;
-        bundle::remove(&app)?;
-        if self.scope == Scope::System {
-            let _ = app.parent().map(std::fs::remove_dir);
-        }
-        Ok(())
-    }
-}
-
-impl Definition {
-    /// `None` for a service that has no app, or whose app has gone.
-    pub fn app_state(&self) -> Result<Option<AppState>> {
-        let Some(app) = &self.app else { return Ok(None) };
+impl AppState {
+    /// `None` for an app that has gone.
+    pub(crate) fn of(app: &Path, program: &Path) -> Result<Option<Self>> {
         let Some(origin) = Origin::of(app)? else { return Ok(None) };
         // The app goes on working without the original.
-        let is_outdated = self.program.exists()
-            && !is_inside(app, &self.program)
-            && bundle::digest(&bundle::read_program(&self.program)?) != origin.program_sha256;
-        Ok(Some(AppState { path: app.clone(), signer: origin.signer, is_outdated }))
+        let is_outdated = program.exists()
+            && !is_inside(app, program)
+            && bundle::digest(&bundle::read_program(program)?) != origin.program_sha256;
+        Ok(Some(Self { path: app.into(), signer: origin.signer, is_outdated }))
     }
 }
 

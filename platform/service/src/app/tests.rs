@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::fs;
 
 use super::*;
-use crate::{Choices, Error};
+use crate::{Choices, Definition, Error, Kind, Role, Scope};
 
 const DEVELOPMENT: &str = "Apple Development: Ann Lee (AB12CD34EF)";
 const DEVELOPER_ID: &str = "Developer ID Application: Lee \"Labs\" (ZZ12CD34EF)";

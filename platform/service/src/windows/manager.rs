@@ -8,10 +8,11 @@ use chela_host::windows::processes::Watched;
 
 use super::log::Log;
 use super::report::{Phase, Report};
-use super::{places, running, services, task};
+use super::{running, services, task};
 use crate::account::{self, Account};
 use crate::error::{Error, Result};
 use crate::manager::{Manager, OnLine};
+use crate::places;
 use crate::undo::Undo;
 use crate::{Definition, Role, Scope, Service, State, tool};
 
@@ -91,7 +92,7 @@ impl Manager for Windows {
             return services::delete(service);
         }
         task::delete(service)?;
-        crate::service::remove_if_there(&places::task_program(service.role)?)
+        crate::undo::remove_if_there(&places::task_program(service.role)?)
     }
 
     fn reload(&self, service: Service) -> Result<()> {

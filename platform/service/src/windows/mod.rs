@@ -13,8 +13,6 @@ pub(crate) mod keeper;
 #[cfg(windows)]
 mod manager;
 #[cfg(windows)]
-pub(crate) mod places;
-#[cfg(windows)]
 mod running;
 #[cfg(windows)]
 mod services;

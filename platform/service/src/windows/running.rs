@@ -2,10 +2,10 @@
 
 use chela_host::windows::Event;
 
-use super::places;
 use super::report::Report;
 use crate::Service;
 use crate::error::{Error, Result};
+use crate::places;
 
 /// The report of a keeper that runs now. Its events end with it, which tells a stale one.
 pub fn report(service: Service) -> Option<Report> {

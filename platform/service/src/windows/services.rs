@@ -21,8 +21,8 @@ use windows_sys::Win32::System::Services::{
     SERVICE_REQUIRED_PRIVILEGES_INFOW,
 };
 
-use super::places;
 use crate::error::{Error, Result};
+use crate::places;
 use crate::undo::Undo;
 use crate::{Service, account};
 

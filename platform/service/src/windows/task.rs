@@ -8,10 +8,10 @@ use chela_host::files::FileError;
 use chela_host::windows::folders;
 use chela_process::Transcoder;
 
-use super::places;
 use super::task_definition::{Task, without_console};
 use crate::definition::text_of;
 use crate::error::Result;
+use crate::places;
 use crate::undo::{RUNNABLE, Undo};
 use crate::{Service, account, tool};
 

@@ -9,8 +9,8 @@ use std::process::ExitCode;
 use runs::Keeper;
 
 use super::log::Log;
-use super::places;
 use crate::error::Result;
+use crate::places;
 use crate::{Kind, Role, Scope, Service};
 
 pub fn run() -> Option<ExitCode> {

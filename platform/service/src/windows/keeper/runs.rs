@@ -14,9 +14,11 @@ use windows_sys::Win32::System::Threading::CREATE_NO_WINDOW;
 use crate::Service;
 use crate::account::Account;
 use crate::error::{Error, Result};
+use crate::manager::Manager;
+use crate::places;
 use crate::windows::log::Log;
 use crate::windows::report::{Phase, Report};
-use crate::windows::{places, running};
+use crate::windows::{Windows, running};
 
 /// How long it has to end its commands and answer for them.
 pub const STOP_PATIENCE: Duration = Duration::from_secs(15);
@@ -187,7 +189,7 @@ impl Keeper {
 
 fn command(service: Service) -> Result<Command> {
     let uninstalled = || Error::NotRunning("not installed".into());
-    let definition = service.definition()?.ok_or_else(uninstalled)?;
+    let definition = Windows.definition(service)?.ok_or_else(uninstalled)?;
     let user = definition.user.as_deref().map(Account::named).transpose()?.flatten();
     let folder = user.map_or_else(Account::current, Ok)?.folder;
     let mut command = Command::new(&definition.program);

@@ -1,4 +1,4 @@
-//! Where a service's files are, and how its keeper is called.
+//! Where a service's files are on Windows, and how its keeper is called.
 
 use std::path::PathBuf;
 
