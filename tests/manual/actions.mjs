@@ -7,13 +7,16 @@ import { tool } from "./pages.mjs";
 const CONFIG = ".config/chela";
 
 export const ACTIONS = {
-  /** Puts the text into config.toml, whose top-level keys must stand before its tables. */
+  /** Puts the text into config.toml, whose top-level keys must stand before its tables, and has chela read it. */
   async "config.toml"(reader, name, text) {
     reader.append(name, `${CONFIG}/config.toml`, "");
     const file = `${reader.machine(name).home}/${CONFIG}/config.toml`;
-    const halves = (toml) => [toml.split(/^(?=\[)/m).filter((part) => !part.startsWith("[")), toml.split(/^(?=\[)/m).filter((part) => part.startsWith("["))];
+    const halves = (toml) => {
+      const firstTable = toml.search(/^\[|$(?![^])/m);
+      return [toml.slice(0, firstTable), toml.slice(firstTable)];
+    };
     const [[oldKeys, oldTables], [keys, tables]] = [halves(fs.readFileSync(file, "utf8")), halves(reader.fill(text))];
-    fs.writeFileSync(file, [...oldKeys, ...keys, ...oldTables, ...tables].join("\n"));
+    fs.writeFileSync(file, [oldKeys, keys, oldTables, tables].join("\n"));
     return reader.type(name, "chela policy show");
   },
 

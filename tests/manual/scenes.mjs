@@ -79,7 +79,7 @@ export const SCENES = {
   /** A folder `site` on the gateway's machine, and a repository and folders under /srv. */
   async site(reader) {
     reader.append("gateway", "site/index.html", "Hello\n");
-    await reader.type("shed", "mkdir /srv/inbox /srv/data && echo 1 >/srv/data/report.csv && git init -q --bare /srv/site.git");
+    await reader.type("shed", "mkdir /srv/backup /srv/inbox /srv/data && echo 1 >/srv/data/report.csv && git init -q --bare /srv/site.git");
   },
 
   /** gpg has its passphrase, and does not ask for it. */
