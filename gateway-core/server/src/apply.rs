@@ -53,9 +53,9 @@ impl State {
                 }
                 self.lose_gateway(gateway, seen_ms);
             }
+            Step::Reported { .. } if is_own => {}
             Step::Reported { node_id, stats, mode } => {
-                stats.map(|stats| self.sightings.report_stats(&node_id, stats));
-                mode.map(|mode| self.sightings.report_mode(&node_id, mode));
+                self.sightings.copy_report(&node_id, stats, mode)
             }
             Step::Sighted(sighting) => self.sightings.restore(*sighting),
             Step::Checkpoint => {}

@@ -37,6 +37,10 @@ impl Verdict {
 pub struct Proposals {
     pub waiting: VecDeque<Decision>,
     pub offered: Option<Offer>,
+    /// How many offers in a row have been overtaken.
+    pub losses: u32,
+    /// The admissions among the decisions of the offer that is being made.
+    pub arriving: usize,
 }
 
 /// Decisions whose steps have been sent to the log, and have yet to come back.
@@ -49,6 +53,7 @@ pub struct Offer {
 impl Proposals {
     /// Another gateway's steps came first.
     pub fn take_back(&mut self) {
+        self.losses += u32::from(self.offered.is_some());
         let decisions = self.offered.take().into_iter().flat_map(|offer| offer.decisions);
         decisions.rev().for_each(|decision| self.waiting.push_front(decision));
     }

@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use chela_protocol::access::Role;
 use chela_protocol::commands::system::ApprovalDecision;
 use chela_protocol::error::{NodeError, NodeErrorCode};
 use chela_protocol::events::{ApprovalResolution, ExecApprovalResolved};
@@ -90,6 +91,15 @@ impl State {
         });
         let changes = changes.into_iter().map(Step::from);
         changes.chain(denied).chain([Step::Dismissed(device_id.into())]).collect()
+    }
+
+    /// For a gateway that has the records from a snapshot, and has missed the steps that led there.
+    pub fn cancel_all_of_the_revoked(&mut self) {
+        for device_id in self.invokes.devices_behind_strays() {
+            if self.registry.device(&device_id).and_then(|it| it.grant(Role::Operator)).is_none() {
+                self.cancel_all_of(&device_id);
+            }
+        }
     }
 
     pub fn cancel_all_of(&mut self, device_id: &str) {

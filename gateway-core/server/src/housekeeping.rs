@@ -80,6 +80,7 @@ impl Schedule {
 
 fn sweep(gateway: &Gateway, state: &mut State, now_ms: u64) {
     state.lockout.expire(now_ms);
+    state.roster.forget_departures();
     let lifetime_ms = gateway.config.settings.pairing_expiry_ms;
     let can_write = gateway.peers.as_ref().is_none_or(|peers| peers.standing.is_in_touch());
     if can_write && !expired(state, lifetime_ms).is_empty() {

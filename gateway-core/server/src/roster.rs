@@ -1,11 +1,13 @@
 //! Connections as they come and go, at this gateway and at the others of a cluster.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Instant;
 
 use chela_protocol::access::Role;
+use chela_protocol::commands::device::{HostStats, NodeExecMode};
 
+use crate::commit::Verdict;
 use crate::limits;
 use crate::outbox::{Close, Outbox};
 use crate::peers::{Address, GatewayId};
@@ -24,6 +26,10 @@ pub struct Roster {
     /// By the number that each has at its own gateway.
     elsewhere: BTreeMap<(GatewayId, u64), Arc<Session>>,
     aliases: u64,
+    /// The nodes whose report waits for the log.
+    reporting: HashSet<String>,
+    /// The nodes that have left this gateway lately, which may still keep results of theirs.
+    departed: HashMap<String, Instant>,
 }
 
 pub struct Member {
@@ -45,6 +51,10 @@ impl Roster {
             self.elsewhere.range((*last, u64::MAX)..).next().map(|((gateway, _), _)| *gateway)
         };
         std::iter::successors(first, next).collect()
+    }
+
+    pub fn forget_departures(&mut self) {
+        self.departed.retain(|_, at| at.elapsed() < limits::KEPT_RESULT_TIME);
     }
 
     fn alias(&mut self) -> u64 {
@@ -75,9 +85,9 @@ impl Session {
 }
 
 impl State {
-    /// The connections that have a socket here.
+    /// The connections that have a socket here, or are about to be admitted.
     pub fn own_connections(&self) -> usize {
-        self.sessions.count() - self.roster.count()
+        self.sessions.count() - self.roster.count() + self.proposals.arriving
     }
 
     fn session(&self, arrival: Arrival, number: u64, place: Place) -> Arc<Session> {
@@ -139,10 +149,15 @@ impl State {
             return self.replace_node(arrival.device_id.as_deref(), arrival.role);
         };
         let (number, alias) = (arrival.number, self.roster.alias());
-        let session = self.enter(arrival, alias, Place::elsewhere(peers, gateway, number));
+        // A gateway that has read its log anew may tell of one connection twice.
+        self.went(gateway, number);
+        let session = self.enter(arrival, alias, Place::elsewhere(peers.clone(), gateway, number));
         session.outbox.abandon();
         if session.role == Role::Node {
             self.invokes.repeat_cancels(&session);
+        }
+        if session.role == Role::Node && self.roster.departed.remove(session.node_id()).is_some() {
+            crate::net::hand_over(&peers, gateway, self.invokes.kept_for(session.node_id()));
         }
         self.roster.elsewhere.insert((gateway, number), session);
     }
@@ -201,13 +216,40 @@ impl State {
         if session.role != Role::Node {
             return;
         }
+        if self.peers.is_some() && session.host().is_none() {
+            self.roster.departed.insert(node_id.into(), Instant::now());
+        }
         let may_return = self.registry.node(node_id).is_ok();
         for claim in self.invokes.fail_node(node_id, may_return, Instant::now()) {
             self.keep_for_retry(&claim);
         }
     }
 
-    pub fn share_departure(&mut self, number: u64) {
+    /// Puts what a node has last said of itself into the log. However often it speaks, one step waits.
+    pub fn share_report(&mut self, node_id: &str) {
+        if self.peers.is_none() || !self.roster.reporting.insert(node_id.into()) {
+            return;
+        }
+        let node_id = node_id.to_owned();
+        self.propose(move |_, state| {
+            let (node_id, (stats, mode)) = (node_id.clone(), state.report_of(&node_id));
+            let step = Step::Reported { node_id: node_id.clone(), stats, mode: mode.clone() };
+            Verdict::new(vec![step], move |_, state| {
+                state.roster.reporting.remove(&node_id);
+                let (new_stats, new_mode) = state.report_of(&node_id);
+                if new_mode != mode || new_stats.is_some() != stats.is_some() {
+                    state.share_report(&node_id);
+                }
+            })
+        });
+    }
+
+    fn report_of(&self, node_id: &str) -> (Option<HostStats>, Option<NodeExecMode>) {
+        let sighting = self.sightings.of(node_id, Role::Node);
+        sighting.map_or((None, None), |it| (it.stats, it.exec_mode.clone()))
+    }
+
+    fn share_departure(&mut self, number: u64) {
         if let Some(gateway) = self.peers.as_ref().map(|peers| peers.me) {
             self.share(|| Step::Went { gateway, number });
         }

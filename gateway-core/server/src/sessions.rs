@@ -13,7 +13,7 @@ use chela_protocol::methods::PresenceEntry;
 
 use crate::outbox::{EncodedEvent, Outbox};
 use crate::pairing::{Login, NO_LABELS, Profile, Registry, Surface};
-use crate::peers::{Errand, GatewayId, Peers};
+use crate::peers::{GatewayId, Peers};
 use crate::published::Published;
 use crate::shares::{Account, Party, Pool};
 
@@ -75,9 +75,7 @@ impl Session {
     pub fn send_cancel(&self, invoke_id: String, payer: &Party) {
         let cancel = InvokeCancel { invoke_id, node_id: self.node_id().into() };
         match &self.place {
-            Place::Elsewhere(there) => {
-                drop(there.peers.open(there.gateway, Errand::Cancel(cancel)))
-            }
+            Place::Elsewhere(there) => there.peers.cancel_at(there.gateway, cancel),
             _ => self.outbox.insist(payer, &EncodedEvent::new::<NodeInvokeCancel>(&cancel)),
         }
     }

@@ -15,6 +15,8 @@ use crate::StartError;
 use crate::store::{Edit, Record, Store};
 use crate::trend::Trend;
 
+/// Nodes report each minute. No node can have more than one a second sent to every gateway.
+const RELAY_PAUSE_MS: u64 = 1000;
 const HEARTBEAT_MS: u64 = 60_000;
 /// A write holds up the event loop, so a crowd that comes at once is saved in pieces, with pauses.
 const ROWS_PER_WRITE: usize = 256;
@@ -37,6 +39,8 @@ pub struct Sighting {
     pub stats: Option<HostStats>,
     #[serde(skip)]
     has_reported: bool,
+    #[serde(skip)]
+    relayed_ms: u64,
     #[serde(skip)]
     pub trend: Trend,
 }
@@ -160,6 +164,24 @@ impl Sightings {
         let is_new = before != sighting.exec_mode;
         self.unsaved.extend(is_new.then(|| node_id.into()));
         is_new
+    }
+
+    pub fn may_relay(&mut self, node_id: &str, now_ms: u64) -> bool {
+        let rested =
+            self.all.get_mut(node_id).filter(|it| now_ms >= it.relayed_ms + RELAY_PAUSE_MS);
+        rested.map(|sighting| sighting.relayed_ms = now_ms).is_some()
+    }
+
+    /// Takes what a node has said at another gateway.
+    pub fn copy_report(
+        &mut self,
+        node_id: &str,
+        stats: Option<HostStats>,
+        mode: Option<NodeExecMode>,
+    ) {
+        if let Some(sighting) = self.all.get_mut(node_id) {
+            (sighting.stats, sighting.exec_mode) = (stats.or(sighting.stats), mode);
+        }
     }
 
     pub fn forget(&mut self, device_id: &str) {

@@ -87,3 +87,62 @@ async fn a_node_at_two_gateways_ends_up_with_one() {
         }
     }
 }
+
+#[tokio::test]
+async fn a_key_runs_once_though_it_waits_for_the_log_or_its_node_has_moved() {
+    let (_nats, one, other) = two().await;
+    let device = Caller::node(&["system.run"]);
+    let mut node = device.serve(&one).await;
+    let (mut first, mut second) = (admin(&one).await, admin(&one).await);
+    let params = json!({ "command": ["x"], "runId": "none", "approved": false });
+    let run = invoke(&node.id, "system.run", params);
+    let sent = tokio::join!(
+        first.send("node.invoke", run.clone()),
+        second.send("node.invoke", run.clone())
+    );
+    let invoked = node.invoked().await;
+    node.finish(&invoked, json!(7)).await;
+    let answers = [first.answer(&sent.0).await, second.answer(&sent.1).await];
+    assert!(answers.iter().any(Result::is_ok));
+    node.assert_no_event("node.invoke.request").await;
+
+    let mut node = device.connect(&other).await;
+    until_connected(&mut admin(&one).await, &node.id, true).await;
+    // It goes behind the results, from the same gateway.
+    first.ok("node.describe", json!({ "nodeId": node.id })).await;
+    assert_eq!(first.ok("node.invoke", run).await["payload"], 7);
+    node.assert_no_event("node.invoke.request").await;
+}
+
+#[tokio::test]
+async fn a_large_decision_gets_its_turn_while_a_node_elsewhere_never_stops_talking() {
+    let (nats, one, other) = two().await;
+    let mut node = Caller::chela(&[]).serve(&one).await;
+    let report = |mode: &str| json!({ "event": "node.settings", "payload": { "execMode": mode } });
+    let chatter = async {
+        for mode in ["ask", "full", &"odd".repeat(1000)].into_iter().cycle() {
+            node.ok("node.event", report(mode)).await;
+        }
+    };
+    let mut owner = admin(&other).await;
+    let command = String::from_iter(std::iter::repeat_with(fastrand::alphanumeric).take(1_000_000));
+    tokio::select! {
+        _ = owner.ok("exec.approval.request", json!({ "command": command, "twoPhase": true })) => {}
+        () = chatter => {}
+    }
+    node.ok("node.event", report("locked")).await;
+    chela_testkit::wait_until("the last word to count", async || {
+        owner.ok("node.list", json!({})).await["nodes"][0]["execMode"] == "locked"
+    })
+    .await;
+    assert!(!texts_under(&nats.store()).concat().contains("oddodd"));
+}
+
+#[tokio::test]
+async fn a_crowd_does_not_pass_on_one_free_place() {
+    let nats = Nats::start().await;
+    let gateway = member(&nats, "max_connections = 3").await;
+    let nodes = Vec::from_iter((0..40).map(|_| Caller::node(&[])));
+    let outcomes = join_all(nodes.iter().map(|node| node.try_connect(&gateway))).await;
+    assert_eq!(outcomes.iter().flatten().count(), 3);
+}

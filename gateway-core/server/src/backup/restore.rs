@@ -74,7 +74,8 @@ pub fn restore_with(
         files::write_private(&config, text.as_bytes())?;
     }
     let placed = match &nats {
-        Some(nats) => found_cluster(folder, home, nats, target),
+        // The history gets the limits of the settings that are now in place.
+        Some(nats) => found_cluster(folder, home, nats),
         None => move_in(folder, home),
     };
     if let Err(error) = placed {
@@ -94,15 +95,10 @@ pub fn restore_with(
     })
 }
 
-fn found_cluster(
-    folder: &Path,
-    home: &Home,
-    nats: &NatsSettings,
-    target: &Settings,
-) -> Result<(), BackupError> {
+fn found_cluster(folder: &Path, home: &Home, nats: &NatsSettings) -> Result<(), BackupError> {
     // A single gateway that ran on would grant and revoke what the cluster never hears of.
     let _stopped = server::lock(home)?;
-    Ok(cluster::import(home, nats, target, folder)?)
+    Ok(cluster::import(home, nats, &Settings::load(home)?, folder)?)
 }
 
 fn check_vacant(place: &Path) -> Result<(), BackupError> {

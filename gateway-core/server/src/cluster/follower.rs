@@ -59,6 +59,7 @@ impl Follower {
             state.forget_records();
             steps.into_iter().for_each(|step| state.apply(step, Decided::Elsewhere));
             member.peers.head.send_replace(head);
+            state.cancel_all_of_the_revoked();
         }
         let (latest, most_work) = ((number, entry.steady_ms), bytes.max(LEAST_WORK));
         let mut follower =
@@ -209,6 +210,7 @@ impl Follower {
         let Some(offer) = state.proposals.offered.take_if(|it| it.serial == serial) else {
             return false;
         };
+        state.proposals.losses = 0;
         // First, since what follows may send word to other gateways that depends on these steps.
         peers.head.send_replace(number);
         for verdict in offer.verdicts {

@@ -1,7 +1,7 @@
 //! Making the decisions that wait, and offering their steps to the log.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use serde_json::value::{RawValue, to_raw_value};
 use tokio::time::{sleep, timeout};
@@ -11,6 +11,7 @@ use super::format::{Body, PAYLOAD_BYTES, Packed, Steps};
 use super::member::Member;
 use super::stream::Topic;
 use crate::commit::{Offer, Verdict};
+use crate::peers::Notice;
 use crate::state::State;
 use crate::step::Step;
 
@@ -18,16 +19,21 @@ use crate::step::Step;
 const GROUP: usize = 256;
 const RESEND_AFTER: Duration = Duration::from_secs(1);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
-/// The gateway that is nearest to NATS would always win. After so many in a row it lets others in.
-const WINS: u32 = 4;
-const LONGEST_REST: Duration = Duration::from_millis(50);
+/// The gateway that is nearest to NATS would always win, and a large entry never would. So after this
+/// many losses a gateway asks the others to wait, and for twice as long after each further one.
+const LOSSES: u32 = 2;
+const FIRST_TURN: Duration = Duration::from_millis(50);
 
 pub async fn run(member: Arc<Member>) {
-    let (mut wins, peers) = (0, &member.peers);
+    let (mut has_asked, peers) = (false, &member.peers);
     for serial in 1.. {
-        let began = Instant::now();
+        let losses = member.gateway.state().proposals.losses;
+        let turn = losses.checked_sub(LOSSES).map(|more| FIRST_TURN * (1 << more.min(5)));
+        if std::mem::replace(&mut has_asked, turn.is_some()) || turn.is_some() {
+            peers.tell_all(Notice::Turn { gateway: peers.me, time: turn.unwrap_or_default() });
+        }
+        peers.let_others_write(has_asked).await;
         let Some((after, steps)) = decide(&member, serial) else {
-            wins = 0;
             peers.has_proposals.notified().await;
             continue;
         };
@@ -54,11 +60,6 @@ pub async fn run(member: Arc<Member>) {
                 () = wait => {}
             }
         }
-        wins += 1;
-        if wins >= WINS && member.gateway.state().roster.members.values().next().is_some() {
-            wins = 0;
-            sleep(began.elapsed().min(LONGEST_REST)).await;
-        }
     }
 }
 
@@ -82,6 +83,7 @@ fn decide(member: &Member, serial: u64) -> Option<(u64, Vec<Box<RawValue>>)> {
         let is_full = offer.verdicts.len() + 1 >= GROUP || bytes > PAYLOAD_BYTES * 3 / 4;
         let is_last = is_full || !can_be_tried(state, &verdict);
         for step in verdict.steps.iter().filter(|_| !is_last) {
+            state.proposals.arriving += usize::from(matches!(step, Step::Came { .. }));
             if let Step::Pairing(change) = step {
                 undoings.extend(state.registry.undoing(change));
                 state.registry.apply((**change).clone());
@@ -93,6 +95,7 @@ fn decide(member: &Member, serial: u64) -> Option<(u64, Vec<Box<RawValue>>)> {
             break;
         }
     }
+    state.proposals.arriving = 0;
     undoings.into_iter().rev().for_each(|change| state.registry.apply(change));
     state.proposals.offered = Some(offer).filter(|offer| !offer.verdicts.is_empty());
     state.proposals.offered.is_some().then(|| (member.peers.head(), encoded))

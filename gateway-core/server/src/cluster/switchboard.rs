@@ -47,6 +47,7 @@ pub async fn listen(member: Arc<Member>, mut notices: Subscriber) {
                     state.hear_stats(&report);
                 }
             }
+            Ok(Notice::Turn { gateway, time }) => member.peers.grant_turn(gateway, time),
             // A later release may have more to say.
             Err(_) => {}
         }

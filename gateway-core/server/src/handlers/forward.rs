@@ -103,7 +103,10 @@ pub(super) fn forward<T: Serialize + Send + 'static>(
         let prepared = prepare(call, state, request.clone(), subject.clone())?;
         let claimed = if let Prepared::New(start) = &prepared { &start.claimed } else { &None };
         let steps = claimed.iter().map(|(approval, _)| Step::Amended(approval.clone().into()));
-        Ok(Plan::new(steps.collect(), |call, state| carry_out(call, state, prepared)))
+        Ok(Plan::new(steps.collect(), |call, state| {
+            check_still_possible(call, state, &prepared)?;
+            carry_out(call, state, prepared)
+        }))
     })
 }
 
@@ -184,6 +187,20 @@ fn prepare(
 }
 
 /// In a cluster, a request that names an approval has waited for the log since it was prepared.
+fn check_still_possible(
+    call: &Call,
+    state: &mut State,
+    prepared: &Prepared,
+) -> Result<(), ErrorShape> {
+    let Prepared::New(start) = prepared else { return call.check_open() };
+    let is_taken = start.key.as_ref().is_some_and(|key| state.invokes.knows(key));
+    if !is_taken && start.node.outbox.is_open() && call.session.outbox.is_open() {
+        return Ok(());
+    }
+    start.claimed.iter().for_each(|(_, claim)| state.release(claim));
+    Err(disconnected(true))
+}
+
 fn carry_out<T>(
     call: &Call,
     state: &mut State,
@@ -191,7 +208,6 @@ fn carry_out<T>(
 ) -> Result<Answer<T>, ErrorShape> {
     match prepared {
         Prepared::Repeat(key, caller) => {
-            call.check_open()?;
             state.invokes.join(&key, caller)?.map_or(Ok(Answer::Later), |_| Err(disconnected(true)))
         }
         Prepared::Refused(error, attempt) => {
@@ -199,13 +215,6 @@ fn carry_out<T>(
             Err(error)
         }
         Prepared::New(start) => {
-            if let Some((_, claim)) = &start.claimed {
-                let is_taken = start.key.as_ref().is_some_and(|key| state.invokes.knows(key));
-                if is_taken || !start.node.outbox.is_open() || !call.session.outbox.is_open() {
-                    state.release(claim);
-                    return Err(disconnected(true));
-                }
-            }
             start.go(call, state);
             Ok(Answer::Later)
         }

@@ -23,7 +23,6 @@ use crate::json::{self, Extent};
 use crate::limits;
 use crate::outbox::Outcome;
 use crate::peers::Notice;
-use crate::step::Step;
 
 /// Up to this size a result is sent twice, as `payload` and as `payloadJSON`, as OpenClaw does.
 const DOUBLED_BYTES: usize = 256 * 1024;
@@ -165,20 +164,25 @@ impl Handler for NodeEvent {
         let invalid =
             |error| ErrorShape::invalid_request(format!("invalid {}: {error}", params.event));
         let node_id = call.session.node_id();
-        let (mut stats, mut mode) = (None, None);
-        if params.event == HostStats::EVENT {
+        let is_news = if params.event == HostStats::EVENT {
             let host_stats = frame::decode(text).map_err(invalid)?;
             let report = NodeHostStatsPayload { node_id: node_id.into(), host_stats };
-            stats = call.state()?.hear_stats(&report).then_some(host_stats);
-            call.gateway.peers.iter().for_each(|it| it.tell_all(Notice::Stats(report.clone())));
+            let (mut state, now_ms) = (call.state()?, call.gateway.store.now().steady_ms);
+            if let Some(peers) = &call.gateway.peers
+                && state.sightings.may_relay(node_id, now_ms)
+            {
+                peers.tell_all(Notice::Stats(report.clone()));
+            }
+            state.hear_stats(&report)
         } else if params.event == NodeSettings::EVENT {
             let NodeSettings { exec_mode } = frame::decode(text).map_err(invalid)?;
-            let is_news = call.state()?.sightings.report_mode(node_id, exec_mode.clone());
-            mode = is_news.then_some(exec_mode);
-        }
-        // The other events are for an assistant, which the core does not have.
-        if stats.is_some() || mode.is_some() {
-            call.state()?.share(|| Step::Reported { node_id: node_id.into(), stats, mode });
+            call.state()?.sightings.report_mode(node_id, exec_mode)
+        } else {
+            // The other events are for an agent, which the core does not have.
+            false
+        };
+        if is_news {
+            call.state()?.share_report(node_id);
             call.gateway.reschedule.notify_one();
         }
         Ok(Now(DONE))

@@ -42,6 +42,16 @@ impl Invokes {
         }
     }
 
+    /// Those that started or approved what may still run, and has not been cancelled.
+    pub fn devices_behind_strays(&self) -> BTreeSet<String> {
+        let behind = |stray: &Stray| {
+            let starter =
+                if let Party::Device(id) = &stray.starter { Some(id.to_string()) } else { None };
+            [starter, stray.claim.as_ref().and_then(|claim| claim.granted_by.clone())]
+        };
+        self.strays.wanted().flat_map(behind).flatten().collect()
+    }
+
     fn leave_running(&mut self, number: u64, invoke: Invoke, now: Instant) {
         let Invoke { node, key, starter, claim, deadline, sent_as, slots, .. } = invoke;
         if let Some(key) = key.filter(|_| sent_as.is_some()) {
@@ -94,7 +104,7 @@ impl Invokes {
                 self.send_cancel(node, number, &stray.starter);
             }
             if self.results.get(&stray.key).is_none() {
-                self.results.keep(&stray.key, &stray.starter, outcome.clone(), now);
+                self.results.keep(stray.key.digests(), &stray.starter, outcome.clone(), now);
             }
             claims.extend(stray.claim.clone());
         }

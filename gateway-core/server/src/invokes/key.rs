@@ -11,12 +11,36 @@ pub struct Key {
     /// Of the node and the key.
     pub(super) digest: [u8; 32],
     pub(super) request_digest: [u8; 32],
+    node: u64,
+}
+
+/// All that a kept result needs of its key.
+#[derive(Clone, Copy, serde::Serialize, serde::Deserialize)]
+pub struct KeyDigests {
+    pub(super) digest: [u8; 32],
+    pub(super) request_digest: [u8; 32],
+    pub(super) node: u64,
+}
+
+/// A node's id is a hash, so its start tells it from others.
+pub(super) fn node_number(node_id: &str) -> u64 {
+    node_id.get(..16).and_then(|start| u64::from_str_radix(start, 16).ok()).unwrap_or(0)
 }
 
 impl Key {
     pub fn new(node_id: &str, text: &str, command: &str, params: &str) -> Self {
         let (digest, request_digest) = (digest(node_id, text), digest(command, params));
-        Self { text: text.to_owned(), is_preflight: false, digest, request_digest }
+        Self {
+            text: text.to_owned(),
+            is_preflight: false,
+            digest,
+            request_digest,
+            node: node_number(node_id),
+        }
+    }
+
+    pub(super) fn digests(&self) -> KeyDigests {
+        KeyDigests { digest: self.digest, request_digest: self.request_digest, node: self.node }
     }
 
     /// For a preflight, which shares its key with the call that follows and with other preflights.

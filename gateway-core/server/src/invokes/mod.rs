@@ -13,7 +13,7 @@ use std::time::Instant;
 pub use cancel::disconnected;
 use chela_protocol::error::{ErrorShape, NodeError};
 use chela_protocol::events::{InvokeOutput, NodeInvokeOutput};
-pub use key::Key;
+pub use key::{Key, KeyDigests};
 use results::Results;
 use strays::Strays;
 
@@ -132,7 +132,7 @@ impl Invokes {
     /// the key is new.
     pub fn join(&mut self, key: &Key, caller: Caller) -> Result<Option<Caller>, ErrorShape> {
         if let Some(kept) = self.results.get(key) {
-            key.check_same_request(&kept.request_digest)?;
+            key.check_same_request(&kept.key.request_digest)?;
             caller.responder.answer(kept.outcome.clone());
             if results::is_large(&kept.outcome) {
                 self.results.forget(&key.digest);
@@ -149,6 +149,18 @@ impl Invokes {
         invoke.release_receipts();
         invoke.callers.push(caller);
         Ok(None)
+    }
+
+    pub fn kept_for(&self, node_id: &str) -> Vec<(KeyDigests, Outcome)> {
+        let kept = self.results.of_node(key::node_number(node_id));
+        kept.map(|kept| (kept.key, kept.outcome.clone())).collect()
+    }
+
+    /// Keeps a result from its node's last gateway. All those count as one party's.
+    pub fn adopt(&mut self, key: &KeyDigests, outcome: Outcome) {
+        if !self.results.has(key) && !self.by_key.contains_key(&key.digest) {
+            self.results.keep(*key, &Party::Connection(0), outcome, Instant::now());
+        }
     }
 
     pub fn take_slots(&self, starter: &Party, node: &Session) -> Result<Slots, ErrorShape> {
@@ -247,7 +259,7 @@ impl Invokes {
         if let Some(key) = &invoke.key {
             self.by_key.remove(&key.digest);
             if let Some(now) = keep_from.filter(|_| !(delivered && results::is_large(&outcome))) {
-                self.results.keep(key, &invoke.starter, outcome, now);
+                self.results.keep(key.digests(), &invoke.starter, outcome, now);
             }
         }
         Some(invoke)

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::Instant;
 
-use super::Key;
+use super::key::{Key, KeyDigests};
 use crate::limits;
 use crate::outbox::Outcome;
 use crate::shares::Party;
@@ -26,7 +26,7 @@ struct Holder {
 }
 
 pub struct Kept {
-    pub request_digest: [u8; 32],
+    pub key: KeyDigests,
     pub outcome: Outcome,
     holder: Party,
     serial: u64,
@@ -47,7 +47,15 @@ impl Results {
         self.by_key.get(&key.digest)
     }
 
-    pub fn keep(&mut self, key: &Key, party: &Party, outcome: Outcome, at: Instant) {
+    pub fn of_node(&self, node: u64) -> impl Iterator<Item = &Kept> {
+        self.by_key.values().filter(move |kept| kept.key.node == node)
+    }
+
+    pub fn has(&self, key: &KeyDigests) -> bool {
+        self.by_key.contains_key(&key.digest)
+    }
+
+    pub fn keep(&mut self, key: KeyDigests, party: &Party, outcome: Outcome, at: Instant) {
         self.forget(&key.digest);
         self.added += 1;
         let (holder, serial) = (self.holders.entry(party.clone()).or_default(), self.added);
@@ -55,8 +63,7 @@ impl Results {
         holder.bytes += size(&outcome);
         self.bytes += size(&outcome);
         self.order.insert(serial, key.digest);
-        let (request_digest, holder) = (key.request_digest, party.clone());
-        self.by_key.insert(key.digest, Kept { request_digest, outcome, holder, serial, at });
+        self.by_key.insert(key.digest, Kept { key, outcome, holder: party.clone(), serial, at });
         while self.bytes > limits::KEPT_RESULT_BYTES && self.drop_one(|it| it.bytes).is_some() {}
         if self.order.len() > limits::KEPT_RESULTS {
             self.drop_one(|it| it.serials.len());
@@ -107,16 +114,21 @@ mod tests {
     fn results_are_bounded_in_number_size_and_age_at_the_cost_of_who_holds_most() {
         let (mut results, now) = (Results::default(), Instant::now());
         let (modest, greedy) = (Party::device("modest"), Party::device("greedy"));
-        results.keep(&key(0), &modest, Ok("1".into()), now);
+        results.keep(key(0).digests(), &modest, Ok("1".into()), now);
         for number in 1..=limits::KEPT_RESULTS {
-            results.keep(&key(number), &greedy, Ok("1".into()), now);
+            results.keep(key(number).digests(), &greedy, Ok("1".into()), now);
         }
         assert_eq!(
             [0, 1, 2].map(|number| results.get(&key(number)).is_some()),
             [true, false, true]
         );
 
-        results.keep(&key(1), &greedy, Ok(vec![0; limits::KEPT_RESULT_BYTES - 1].into()), now);
+        results.keep(
+            key(1).digests(),
+            &greedy,
+            Ok(vec![0; limits::KEPT_RESULT_BYTES - 1].into()),
+            now,
+        );
         assert_eq!((results.by_key.len(), results.bytes), (2, limits::KEPT_RESULT_BYTES));
         assert!(results.get(&key(0)).is_some());
 

@@ -16,7 +16,7 @@ mod welcome;
 
 pub use address::{Listening, check_public_url};
 pub use connection::{Link, serve};
-pub use errands::run_errand;
+pub use errands::{hand_over, run_errand};
 pub use lobby::Lobby;
 pub use relay::relay;
 pub use replay::replay;
