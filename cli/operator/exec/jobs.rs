@@ -94,12 +94,11 @@ pub async fn list(args: ListArgs, context: Context) -> anyhow::Result<ExitCode> 
             }
         }
     }
+    let unable = passed.iter().filter(|(node, _)| node.connected && runs(node)).count();
     found.sort_by_key(|(_, job)| job.started_at_ms);
     if context.json {
         print_json(&Vec::from_iter(found.into_iter().map(|(node, job)| Row::new(node, job))))?;
-    } else if found.is_empty() {
-        note!("No jobs. `chela exec --detach` starts one.");
-    } else {
+    } else if !found.is_empty() {
         let head = ["JOB", "NODE", "STATE", "STARTED", "COMMAND"].map(String::from);
         let rows = found.iter().map(|(node, job)| {
             let cut = if job.command.chars().count() > SHOWN_COMMAND_CHARS { "..." } else { "" };
@@ -108,6 +107,13 @@ pub async fn list(args: ListArgs, context: Context) -> anyhow::Result<ExitCode> 
             [show::name(&job.job_id), show::node(node), state(job), started, command]
         });
         say!("{}", show::table([head].into_iter().chain(rows)));
+    } else if code == ExitCode::SUCCESS && (unable == 0 || !asked.is_empty()) {
+        note!("No jobs. `chela exec --detach` starts one.");
+    }
+    if unable > 0 {
+        note!(
+            "Nodes that cannot list jobs were not asked: {unable}. That takes chela newer than 0.1.0, as both the gateway and the node."
+        );
     }
     let offline = passed.iter().filter(|(node, _)| !node.connected).count();
     if offline > 0 {
