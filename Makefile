@@ -8,7 +8,7 @@ DEBUG = CHELA="$(TARGET_DIR)/debug/chela"
 PROFILE = release
 RELEASE = CHELA="$(TARGET_DIR)/release/chela"
 
-.PHONY: test-manual test-console test-root test-gnome test-windows
+.PHONY: test-releases test-manual test-console test-root test-gnome test-windows
 .PHONY: help demo test lint interop test-vm test-long test-dist test-targets test-all check-cross dist bench hot-code fuzz test-build release-build
 .NOTPARALLEL:
 
@@ -27,6 +27,10 @@ test: ## Run the Rust tests
 test-root: ## Run the few Rust tests that need root, through sudo if you are not
 	@$(DEPS) build capture
 	$(CARGO) $(if $(filter 0,$(shell id -u)),,--config 'target."cfg(unix)".runner="sudo"') test --locked --workspace --lib -- --ignored as_root
+
+test-releases: ## Test beside chela 0.1.0, built from the history, and the upgrade from it
+	@$(DEPS) build capture
+	released=$$(tests/releases/build) && CHELA_RELEASED="$$released" $(CARGO) test --locked --workspace --test releases -- --ignored
 
 test-gnome: ## Test mouse and keyboard on a headless GNOME
 	@$(DEPS) build capture test-devices test-input test-gnome
@@ -85,7 +89,7 @@ test-long: release-build ## Run the long fault and soak tests, on a release buil
 	$(RELEASE) $(CARGO) test --locked --workspace --test node -- --ignored --nocapture at_length
 
 test-all: export OPENCLAW_RELEASES ?= cur mid old
-test-all: lint test test-gnome interop test-console test-manual test-vm test-long test-dist test-targets test-windows check-cross ## Run every check, against three OpenClaw releases
+test-all: lint test test-releases test-gnome interop test-console test-manual test-vm test-long test-dist test-targets test-windows check-cross ## Run every check, against three OpenClaw releases
 
 check-cross: ## Type-check for macOS, Windows and arm64 Linux
 	@$(DEPS) build capture
