@@ -161,6 +161,13 @@ public enum GatewayMethods {
     public static let nodeSkillsUpdate = GatewayMethod<SkillsUpdateParams, SkillsUpdated>(name: "node.skills.update")
 }
 
+public enum GatewayPages {
+    public static let systemPresence = GatewayMethod<PageParams, PresencePage>(name: "system-presence")
+    public static let nodeList = GatewayMethod<PageParams, NodePage>(name: "node.list")
+    public static let devicePairList = GatewayMethod<PageParams, DevicePairPage>(name: "device.pair.list")
+    public static let nodePairList = GatewayMethod<PageParams, NodePairPage>(name: "node.pair.list")
+}
+
 public enum NodeCommands {
     public static let systemRun = NodeCommand<RunParams, RunResult>(name: "system.run")
     public static let systemRunPrepare = NodeCommand<PrepareParams, Appraisal>(name: "system.run.prepare")
@@ -208,6 +215,7 @@ public enum GatewayEvent: Equatable, Sendable {
     case nodeInvokeOutput(InvokeOutput)
     case nodeInvokeRequest(InvokeRequest)
     case nodeInvokeCancel(InvokeCancel)
+    case presenceChanges(PresenceChanges)
     case unknown(EventFrame)
 
     public init(_ frame: EventFrame) throws {
@@ -228,6 +236,7 @@ public enum GatewayEvent: Equatable, Sendable {
         case "node.invoke.output": self = try .nodeInvokeOutput(payload.decoded(as: InvokeOutput.self))
         case "node.invoke.request": self = try .nodeInvokeRequest(payload.decoded(as: InvokeRequest.self))
         case "node.invoke.cancel": self = try .nodeInvokeCancel(payload.decoded(as: InvokeCancel.self))
+        case "presence.changes": self = try .presenceChanges(payload.decoded(as: PresenceChanges.self))
         default: self = .unknown(frame)
         }
     }
@@ -1531,6 +1540,24 @@ public struct DevicePairListResult: Codable, Equatable, Sendable {
         paired: [PairedDevice]? = nil,
         pending: [DeviceRequest]? = nil
     ) {
+        self.paired = paired
+        self.pending = pending
+    }
+}
+
+/// All that is pending comes before the first that is paired.
+public struct DevicePairPage: Codable, Equatable, Sendable {
+    /// Absent from the last page.
+    public var next: String?
+    public var paired: [PairedDevice]
+    public var pending: [DeviceRequest]
+
+    public init(
+        next: String? = nil,
+        paired: [PairedDevice],
+        pending: [DeviceRequest]
+    ) {
+        self.next = next
         self.paired = paired
         self.pending = pending
     }
@@ -3631,6 +3658,23 @@ public struct NodeListResult: Codable, Equatable, Sendable {
     }
 }
 
+public struct NodePage: Codable, Equatable, Sendable {
+    /// Absent from the last page.
+    public var next: String?
+    public var nodes: [NodeInfo]
+    public var ts: Int64
+
+    public init(
+        next: String? = nil,
+        nodes: [NodeInfo],
+        ts: Int64
+    ) {
+        self.next = next
+        self.nodes = nodes
+        self.ts = ts
+    }
+}
+
 public struct NodePairListResult: Codable, Equatable, Sendable {
     public var paired: [PairedNode]?
     public var pending: [NodeRequest]?
@@ -3639,6 +3683,24 @@ public struct NodePairListResult: Codable, Equatable, Sendable {
         paired: [PairedNode]? = nil,
         pending: [NodeRequest]? = nil
     ) {
+        self.paired = paired
+        self.pending = pending
+    }
+}
+
+/// All that is pending comes before the first that is paired.
+public struct NodePairPage: Codable, Equatable, Sendable {
+    /// Absent from the last page.
+    public var next: String?
+    public var paired: [PairedNode]
+    public var pending: [NodeRequest]
+
+    public init(
+        next: String? = nil,
+        paired: [PairedNode],
+        pending: [NodeRequest]
+    ) {
+        self.next = next
         self.paired = paired
         self.pending = pending
     }
@@ -3934,6 +3996,26 @@ public struct OperatorListResult: Codable, Equatable, Sendable {
         operators: [OperatorInfo]
     ) {
         self.operators = operators
+    }
+}
+
+/// chela's addition. With any of these, the answer is a page.
+public struct PageParams: Codable, Equatable, Sendable {
+    /// The `next` of the page before.
+    public var after: String?
+    /// The most rows, from 1. A page may have fewer, or none, and still have `next`.
+    public var limit: Int64?
+    /// Only the rows whose id starts with this, or whose name is this, in any case.
+    public var named: String?
+
+    public init(
+        after: String? = nil,
+        limit: Int64? = nil,
+        named: String? = nil
+    ) {
+        self.after = after
+        self.limit = limit
+        self.named = named
     }
 }
 
@@ -4235,6 +4317,25 @@ public struct PrepareParams: Codable, Equatable, Sendable {
     }
 }
 
+public struct PresenceChanges: Codable, Equatable, Sendable {
+    /// Set when changes were left out. List `system-presence` anew.
+    public var missed: Bool?
+    /// Those that came or changed, by the keys that a page of `system-presence` has.
+    public var rows: [String: PresenceEntry]
+    /// The keys of those that went. One may have come and gone since the last event.
+    public var went: [String]
+
+    public init(
+        missed: Bool? = nil,
+        rows: [String: PresenceEntry],
+        went: [String]
+    ) {
+        self.missed = missed
+        self.rows = rows
+        self.went = went
+    }
+}
+
 /// One device, however many connections it has.
 public struct PresenceEntry: Codable, Equatable, Sendable {
     public var deviceFamily: String?
@@ -4289,6 +4390,21 @@ public struct PresenceList: Codable, Equatable, Sendable {
         presence: [PresenceEntry]
     ) {
         self.presence = presence
+    }
+}
+
+public struct PresencePage: Codable, Equatable, Sendable {
+    /// Absent from the last page.
+    public var next: String?
+    /// By key, which is the device's id where there is a device.
+    public var rows: [String: PresenceEntry]
+
+    public init(
+        next: String? = nil,
+        rows: [String: PresenceEntry]
+    ) {
+        self.next = next
+        self.rows = rows
     }
 }
 

@@ -4,7 +4,7 @@
 
 use std::collections::BTreeSet;
 
-use chela_testkit::{Gateway, Value, json};
+use chela_testkit::{Gateway, json};
 
 use crate::peer::*;
 
@@ -30,7 +30,7 @@ const METHODS: &[(&str, &str)] = &[
 /// Who hears, and what. `concerned` events go to one connection, whatever rights the others have.
 const EVENTS: &[(&str, &str)] = &[
     ("anyone", "connect.challenge tick shutdown"),
-    ("read", "presence health node.hostStats"),
+    ("read", "presence presence.changes health node.hostStats"),
     ("pairing", "device.pair.requested device.pair.resolved"),
     ("pairing", "node.pair.requested node.pair.resolved"),
     ("approvals", "exec.approval.requested exec.approval.resolved"),
@@ -58,7 +58,9 @@ async fn everyone(gateway: &Gateway) -> Vec<(Peer, Vec<&'static str>)> {
     for (scope, rights) in SCOPES {
         let scopes: Vec<_> = scope.split_whitespace().collect();
         let operator = Caller::operator(&scopes).with("caps", json!(["invoke-output"]));
-        all.push((operator.connect(gateway).await, rights.split_whitespace().collect()));
+        for operator in [operator.with("caps", json!(["presence-changes"])), operator] {
+            all.push((operator.connect(gateway).await, rights.split_whitespace().collect()));
+        }
         let mut node = Caller::node(&["system.which"]).scopes(&scopes).serve(gateway).await;
         node.event("node.pair.requested").await;
         node.event("node.pair.resolved").await;
@@ -135,19 +137,22 @@ async fn each_event_reaches_its_role_and_scope_alone() {
     let mut gateway = gateway("tick_interval_ms = 300").await;
     let everyone = everyone(&gateway).await;
     // Reading answers the pings.
-    let listeners = everyone.into_iter().map(|(mut peer, rights)| {
-        tokio::spawn(async move { (peer.closed().await, std::mem::take(&mut peer.unread), rights) })
-    });
+    let listeners = everyone
+        .into_iter()
+        .map(|(mut peer, rights)| tokio::spawn(async move { (peer.closed().await, peer, rights) }));
     let listeners: Vec<_> = listeners.collect();
     cause_every_event(&gateway).await;
     assert!(gateway.process.stop().await.success());
 
     for listener in listeners {
-        let ((close, _), frames, rights): (_, Vec<Value>, _) = listener.await.unwrap();
+        let ((close, _), Peer { unread: frames, hello, .. }, rights) = listener.await.unwrap();
         let mut heard: BTreeSet<_> = frames.iter().map(|frame| text(&frame["event"])).collect();
         heard.insert("connect.challenge");
         let due = rows(EVENTS).filter(|(right, _)| *right == "anyone" || rights.contains(right));
-        assert_eq!(heard, due.map(|(_, name)| name).collect(), "with {rights:?}");
+        let has_list = hello["snapshot"]["presence"] != json!([]);
+        let other_form = if has_list { "presence.changes" } else { "presence" };
+        let due = due.map(|(_, name)| name).filter(|name| *name != other_form);
+        assert_eq!(heard, due.collect(), "with {rights:?}");
         assert_eq!(close, 1012);
     }
 }

@@ -17,6 +17,7 @@ mod http;
 mod invitations;
 mod invokes;
 mod limits;
+mod pages;
 mod pairing;
 mod peer;
 mod presence;

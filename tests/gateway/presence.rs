@@ -1,6 +1,6 @@
 //! Presence, status, ticks and the other things that a gateway says about itself.
 
-use chela_testkit::{Value, json};
+use chela_testkit::{Gateway, Value, json};
 
 use crate::peer::*;
 
@@ -39,6 +39,73 @@ async fn a_device_has_one_row_whatever_its_connections() {
     let left = watcher.frame("departure", listing(0)).await;
     let version = |frame: &Value| frame["stateVersion"]["presence"].as_u64().unwrap();
     assert!(version(&left) > version(&arrived));
+}
+
+async fn operator_with(cap: &str, gateway: &Gateway) -> Peer {
+    Caller::operator(&["read"]).without_device().with("caps", json!([cap])).connect(gateway).await
+}
+
+#[tokio::test]
+async fn a_follower_hears_only_of_the_rows_that_came_changed_or_went() {
+    let gateway = gateway("").await;
+    let mut owner = admin(&gateway).await;
+    let bystander = Caller::node(&[]).connect(&gateway).await;
+    let mut follower = operator_with("presence-changes", &gateway).await;
+    assert_eq!(follower.hello["snapshot"]["presence"], json!([]));
+
+    let node = Caller::node(&[]).connect(&gateway).await;
+    let id = node.id.clone();
+    let came = follower.event("presence.changes").await;
+    let listed = follower.ok("system-presence", json!({ "named": id })).await;
+    assert_eq!(came, json!({ "rows": listed["rows"], "went": [] }));
+    assert_eq!(came["rows"][&id]["roles"], json!(["node"]));
+    owner.ok("node.rename", json!({ "nodeId": id, "displayName": "shed" })).await;
+    assert_eq!(follower.event("presence.changes").await["rows"][&id]["host"], "shed");
+    drop(node);
+    assert_eq!(follower.event("presence.changes").await, json!({ "rows": {}, "went": [id] }));
+
+    let passer_by = admin(&gateway).await;
+    let came = follower.event("presence.changes").await;
+    drop(passer_by);
+    let went = follower.event("presence.changes").await;
+    assert_eq!(came["rows"][text(&went["went"][0])]["roles"], json!(["operator"]));
+    follower.assert_no_event("presence").await;
+    assert!(!json!(follower.unread).to_string().contains(&bystander.id));
+}
+
+#[tokio::test]
+async fn a_follower_that_falls_behind_is_told_once_it_reads_again() {
+    let gateway = gateway("").await;
+    let mut slow = operator_with("presence-changes", &gateway).await;
+    let mut prompt = operator_with("presence-changes", &gateway).await;
+    // More than the sockets between the two can hold.
+    for _ in 0..4 {
+        slow.send("system.echo", json!({ "text": "x".repeat(8 << 20) })).await;
+    }
+    let node = Caller::node(&[]).connect(&gateway).await;
+    prompt.frame("the arrival", |it| it["payload"]["rows"][&node.id].is_object()).await;
+    slow.frame("word of the gap", |it| it["payload"]["missed"] == true).await;
+    assert!(slow.ok("system-presence", json!({ "limit": 9 })).await["rows"][&node.id].is_object());
+    let went = json!([node.id]);
+    drop(node);
+    slow.frame("the departure", |it| it["payload"]["went"] == went).await;
+}
+
+#[tokio::test]
+async fn a_quiet_operator_is_sent_nothing_about_the_fleet() {
+    let gateway = gateway("tick_interval_ms = 300").await;
+    let mut quiet = operator_with("quiet", &gateway).await;
+    let mut others = [admin(&gateway).await, operator_with("presence-changes", &gateway).await];
+    let mut node = Caller::node(&[]).connect(&gateway).await;
+    let stats = json!({ "cpuCount": 4, "memoryTotalBytes": 8, "memoryFreeBytes": 2 });
+    node.ok("node.event", json!({ "event": "node.host.stats", "payload": stats })).await;
+    others[1].event("presence.changes").await;
+    for name in ["presence", "node.hostStats", "health"] {
+        others[0].event(name).await;
+    }
+    quiet.catch_up().await;
+    assert_eq!(quiet.hello["snapshot"]["presence"], json!([]));
+    assert!(quiet.unread.iter().all(|frame| frame["event"] == "tick"), "{:?}", quiet.unread);
 }
 
 #[tokio::test]

@@ -4,6 +4,7 @@ use chela_testkit::{Gateway, Value, json};
 
 use crate::approvals::{allow, question};
 use crate::invitations::{invite, labels_of, log_in, login_terms};
+use crate::pages::{LISTINGS, pages};
 use crate::pairing::{invitation, request_in};
 use crate::peer::*;
 
@@ -75,6 +76,11 @@ async fn no_listing_or_event_names_what_is_beyond_the_limit() {
     {
         seen.push(ann.ok(method, json!({})).await);
     }
+    for (method, _) in LISTINGS {
+        seen.push(pages(&mut ann, method, json!({ "limit": 1 })).await.into());
+        let asked = pages(&mut ann, method, json!({ "named": db.id })).await;
+        assert!(!json!(asked).to_string().contains(&db.id), "{asked:?}");
+    }
     for one in &seen {
         assert!(one.to_string().contains(&web.id), "{one}");
     }
@@ -87,6 +93,27 @@ async fn no_listing_or_event_names_what_is_beyond_the_limit() {
     }
     let status = ann.ok("status", json!({})).await;
     assert_eq!([&status["connectedNodes"], &status["pairedDevices"]], [1, 2]);
+}
+
+#[tokio::test]
+async fn changes_of_presence_keep_to_the_limit() {
+    let Fleet { gateway, mut owner, anns_way_in, web, db, callers, .. } = fleet().await;
+    let mut ann = anns_way_in.with("caps", json!(["presence-changes"])).connect(&gateway).await;
+    let (bob, _) = log_in(&gateway, &mut owner, login_terms("bob", &["read"], json!({}))).await;
+    let _again = callers[1].connect(&gateway).await;
+    // A node that is removed has no labels left to go by.
+    for node in [&db, &web] {
+        owner.ok("node.rename", json!({ "nodeId": node.id, "displayName": unique() })).await;
+        owner.ok("node.pair.remove", json!({ "nodeId": node.id })).await;
+    }
+    ann.frame("its departure", |it| it["payload"]["went"] == json!([web.id])).await;
+
+    let newcomer = Caller::node(&[]).serve(&gateway).await;
+    set(&mut owner, &newcomer.id, "web").await;
+    ann.frame("a node that joins the team", |it| it["payload"]["rows"][&newcomer.id].is_object())
+        .await;
+    let all = json!([ann.hello, ann.unread]).to_string();
+    assert!(!all.contains(&db.id) && !all.contains(&bob.id), "{all}");
 }
 
 #[tokio::test]

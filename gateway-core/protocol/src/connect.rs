@@ -6,6 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::access::{Role, Scope};
+use crate::events::{EventKind, PresenceChanged};
 use crate::frame::StateVersion;
 use crate::methods::{HealthSnapshot, PresenceEntry};
 use crate::{RawJson, Secret};
@@ -152,6 +153,12 @@ impl HelloOk {
     /// Whether the gateway lists `method` among its features.
     pub fn offers(&self, method: &str) -> bool {
         self.features.as_ref().is_some_and(|features| features.methods.iter().any(|m| m == method))
+    }
+
+    /// Whether the gateway takes [`crate::methods::PageParams`] and sends presence as changes. The
+    /// event stands for both, since OpenClaw's schema for `hello-ok` is closed.
+    pub fn has_pages(&self) -> bool {
+        self.features.iter().flat_map(|it| &it.events).any(|name| name == PresenceChanged::NAME)
     }
 }
 

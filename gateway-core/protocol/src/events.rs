@@ -1,5 +1,7 @@
 //! The event table, and each event's payload.
 
+use std::collections::BTreeMap;
+
 use schemars::JsonSchema;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -14,6 +16,10 @@ use crate::methods::{
 
 /// The cap with which an operator asks for the output of its invokes as it comes.
 pub const INVOKE_OUTPUT_CAP: &str = "invoke-output";
+/// The cap with which an operator asks for [`PresenceChanged`] in place of whole lists.
+pub const PRESENCE_CHANGES_CAP: &str = "presence-changes";
+/// The cap with which an operator declines presence in any form, `health` and `node.hostStats`.
+pub const QUIET_CAP: &str = "quiet";
 
 /// One row of the event table, as a type.
 pub trait EventKind: 'static {
@@ -88,6 +94,8 @@ event_table! {
     NodeInvokeOutput "node.invoke.output" InvokeOutput, Operator(Write);
     NodeInvokeRequest "node.invoke.request" InvokeRequest, Node;
     NodeInvokeCancel "node.invoke.cancel" InvokeCancel, Node;
+    /// chela's addition, for an operator that declared [`PRESENCE_CHANGES_CAP`].
+    PresenceChanged "presence.changes" PresenceChanges, Operator(Read);
 }
 
 open_enum! {
@@ -116,6 +124,16 @@ wire! {
 
     open struct PresenceList {
         presence: Vec<PresenceEntry>,
+    }
+
+    #[derive(Default)]
+    open struct PresenceChanges {
+        /// Those that came or changed, by the keys that a page of `system-presence` has.
+        rows: BTreeMap<String, PresenceEntry>,
+        /// The keys of those that went. One may have come and gone since the last event.
+        went: Vec<String>,
+        /// Set when changes were left out. List `system-presence` anew.
+        missed?: bool,
     }
 
     open struct NodeHostStatsPayload {

@@ -15,18 +15,22 @@ use crate::step::Step;
 /// for each second the same, however many nodes there are and however they come and go.
 const PRESENCE_PAUSE_PER_ROW: Duration = Duration::from_millis(1);
 const PRESENCE_PAUSE: Duration = Duration::from_millis(50);
+/// Changes cost only by the rows that they look at.
+const CHANGES_PAUSE_PER_ROW: Duration = Duration::from_micros(10);
 
 struct Schedule {
     sweep: Instant,
     health: Instant,
     presence: Instant,
     published_presence: u64,
+    changes: Instant,
 }
 
 pub async fn run(gateway: &Gateway, reports_status: bool) -> Infallible {
     let now = Instant::now();
     let health = now + 2 * gateway.config.settings.tick();
-    let mut schedule = Schedule { sweep: now, health, presence: now, published_presence: 0 };
+    let mut schedule =
+        Schedule { sweep: now, health, presence: now, published_presence: 0, changes: now };
     loop {
         let next = schedule.do_chores(gateway, &mut gateway.state(), reports_status);
         gateway.backlog.shed();
@@ -54,6 +58,11 @@ impl Schedule {
             state.sessions.publish::<HealthChanged>(&handlers::health());
             self.health = now + 2 * settings.tick();
         }
+        if now >= self.changes && state.sessions.has_changes() {
+            let rows = state.sessions.publish_changes(&state.registry, settings.max_payload);
+            let rows = u32::try_from(rows).unwrap_or(u32::MAX);
+            self.changes = now + PRESENCE_PAUSE + CHANGES_PAUSE_PER_ROW * rows;
+        }
         let sessions = &state.sessions;
         if sessions.version.presence != self.published_presence && now >= self.presence {
             let lists = sessions.publish_presence(&state.registry).max(1);
@@ -68,11 +77,18 @@ impl Schedule {
 
         let presence =
             (sessions.version.presence != self.published_presence).then_some(self.presence);
+        let changes = sessions.has_changes().then_some(self.changes);
         let approval = (state.approvals.next_expiry_ms())
             .and_then(|at_ms| now.checked_add(Duration::from_millis(at_ms.saturating_sub(now_ms))));
         let sightings = state.sightings.save_some(&gateway.store, sessions.node_count() > 0, now);
-        let others =
-            [presence, approval, sightings, state.invokes.next_deadline(), Some(self.health)];
+        let others = [
+            presence,
+            changes,
+            approval,
+            sightings,
+            state.invokes.next_deadline(),
+            Some(self.health),
+        ];
         state.next_chores = others.into_iter().flatten().fold(self.sweep, Instant::min);
         state.next_chores
     }

@@ -30,6 +30,7 @@ mod net;
 mod on_pending;
 mod origin;
 mod outbox;
+mod page_size;
 mod pairing;
 mod peers;
 mod published;

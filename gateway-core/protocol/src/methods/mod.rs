@@ -5,6 +5,7 @@ mod fleet;
 mod gateway;
 mod history;
 mod nodes;
+mod pages;
 mod pairing;
 mod publishing;
 
@@ -13,6 +14,7 @@ pub use fleet::*;
 pub use gateway::*;
 pub use history::*;
 pub use nodes::*;
+pub use pages::*;
 pub use pairing::*;
 pub use publishing::*;
 use schemars::JsonSchema;
@@ -47,8 +49,14 @@ pub trait Serve<M: Method> {
     fn serve(self);
 }
 
+/// The type under which a row is served.
+macro_rules! served {
+    ($row:ident) => { $row };
+    ($row:ident $form:ident) => { $form<$row> };
+}
+
 macro_rules! method_table {
-    ($($(#[$doc:meta])* $row:ident $name:literal ($params:ty) -> $result:ty, $access:expr;)*) => {
+    ($($(#[$doc:meta])* $row:ident $name:literal ($params:ty) -> $result:ty, $access:expr $(, $form:ident)?;)*) => {
         $(
             $(#[$doc])*
             #[derive(Debug)]
@@ -87,8 +95,8 @@ macro_rules! method_table {
             }
 
             /// Hands a call to `server`. It compiles only if `server` serves every row.
-            pub fn dispatch<S>(self, server: S) where $(S: Serve<$row>,)* {
-                match self { $(Self::$row => Serve::<$row>::serve(server),)* }
+            pub fn dispatch<S>(self, server: S) where $(S: Serve<served!($row $($form)?)>,)* {
+                match self { $(Self::$row => Serve::<served!($row $($form)?)>::serve(server),)* }
             }
         }
     };
@@ -97,9 +105,9 @@ macro_rules! method_table {
 method_table! {
     Health "health" (HealthParams) -> HealthSnapshot, Operator(Read);
     Status "status" (NoParams) -> GatewayStatus, Operator(Read);
-    SystemPresence "system-presence" (NoParams) -> Vec<PresenceEntry>, Operator(Read);
+    SystemPresence "system-presence" (NoParams) -> Vec<PresenceEntry>, Operator(Read), WholeOrPaged;
     SystemEcho "system.echo" (EchoParams) -> EchoResult, Operator(Read);
-    NodeList "node.list" (NoParams) -> NodeListResult, Operator(Read);
+    NodeList "node.list" (NoParams) -> NodeListResult, Operator(Read), WholeOrPaged;
     NodeDescribe "node.describe" (NodeIdParams) -> NodeInfo, Operator(Read);
     NodeInvoke "node.invoke" (NodeInvokeParams) -> NodeInvokeReply, Operator(Write);
     /// chela's addition: ends an invoke. Closing the link does not, so that a caller can come back.
@@ -110,13 +118,13 @@ method_table! {
     /// chela's addition: who did what on which node.
     HistoryList "history.list" (HistoryParams) -> HistoryPage, Operator(Read);
 
-    DevicePairList "device.pair.list" (NoParams) -> DevicePairListResult, Operator(Pairing);
+    DevicePairList "device.pair.list" (NoParams) -> DevicePairListResult, Operator(Pairing), WholeOrPaged;
     DevicePairApprove "device.pair.approve" (RequestIdParams) -> DeviceApproved, Operator(Pairing);
     DevicePairReject "device.pair.reject" (RequestIdParams) -> DeviceRejected, Operator(Pairing);
     DevicePairRemove "device.pair.remove" (DeviceIdParams) -> DeviceRemoved, Operator(Pairing);
     DeviceTokenRotate "device.token.rotate" (TokenRotateParams) -> TokenRotated, Operator(Pairing);
     DeviceTokenRevoke "device.token.revoke" (TokenRevokeParams) -> TokenRevoked, Operator(Pairing);
-    NodePairList "node.pair.list" (NoParams) -> NodePairListResult, Operator(Pairing);
+    NodePairList "node.pair.list" (NoParams) -> NodePairListResult, Operator(Pairing), WholeOrPaged;
     NodePairApprove "node.pair.approve" (RequestIdParams) -> NodeApproved, Operator(Pairing);
     NodePairReject "node.pair.reject" (RequestIdParams) -> NodeRejected, Operator(Pairing);
     NodePairRemove "node.pair.remove" (NodeIdParams) -> NodeRemoved, Operator(Pairing);

@@ -14,10 +14,11 @@ use crate::connect::{ConnectParams, HelloOk};
 use crate::error::ErrorShape;
 use crate::events::{EventId, EventKind, EventVisitor};
 use crate::frame::{self, StateVersion};
-use crate::methods::{Acknowledged, CONNECT, Method, MethodId, MethodVisitor};
+use crate::methods::{self, Acknowledged, CONNECT, Method, MethodId, MethodVisitor, Paged};
 use crate::setup_code::SetupCode;
 
 /// A method, or a node's command.
+#[derive(Clone)]
 pub struct Call {
     pub name: &'static str,
     pub access: Access,
@@ -34,6 +35,8 @@ pub struct Event {
 
 pub struct Catalog {
     pub methods: Vec<Call>,
+    /// The second form of those methods that can answer in pages.
+    pub pages: Vec<Call>,
     pub events: Vec<Event>,
     pub commands: Vec<Call>,
     /// Sorted by name, as is each object inside.
@@ -49,6 +52,12 @@ impl Catalog {
             call::<ChannelJoinParams, Acknowledged>(types, JOIN, Access::Anyone),
         ];
         methods.extend(MethodId::ALL.iter().map(|id| id.visit(Describe(types))));
+        let pages = vec![
+            page::<methods::SystemPresence>(types),
+            page::<methods::NodeList>(types),
+            page::<methods::DevicePairList>(types),
+            page::<methods::NodePairList>(types),
+        ];
         let events = EventId::ALL.iter().map(|id| id.visit(Describe(types))).collect();
         let commands = vec![
             command::<system::SystemRun>(types),
@@ -90,7 +99,7 @@ impl Catalog {
         // Another crate may turn on serde_json's `preserve_order`, which must not change the output.
         definitions.sort_keys();
         definitions.values_mut().for_each(Value::sort_all_objects);
-        Self { methods, events, commands, definitions }
+        Self { methods, pages, events, commands, definitions }
     }
 }
 
@@ -146,6 +155,10 @@ fn command<C: Command<Params: JsonSchema, Result: JsonSchema>>(
     types: &mut SchemaGenerator,
 ) -> Call {
     call::<C::Params, C::Result>(types, C::NAME, Access::Anyone)
+}
+
+fn page<M: methods::Listing>(types: &mut SchemaGenerator) -> Call {
+    MethodVisitor::visit::<Paged<M>>(Describe(types))
 }
 
 struct Describe<'a>(&'a mut SchemaGenerator);

@@ -13,7 +13,8 @@ const FRAMES: [(&str, &str); 3] = [
 ];
 
 pub fn document(catalog: &Catalog) -> Value {
-    let Catalog { methods, events, commands, definitions } = catalog;
+    let Catalog { methods, pages, events, commands, definitions } = catalog;
+    let methods = Vec::from_iter(methods.iter().map(|method| with_page(method, pages)));
     let call = |call: &Call| {
         row(call.name, &call.access, json!({ "params": call.params, "result": call.result }))
     };
@@ -42,6 +43,14 @@ pub fn document(catalog: &Catalog) -> Value {
     document["definitions"]["EventFrame"]["allOf"] = payloads.collect();
     document.sort_all_objects();
     document
+}
+
+/// The params of a page are all optional, so they describe both forms of a listing.
+fn with_page(method: &Call, pages: &[Call]) -> Call {
+    let Some(page) = pages.iter().find(|page| page.name == method.name) else {
+        return method.clone();
+    };
+    Call { result: json!({ "anyOf": [method.result, page.result] }), ..page.clone() }
 }
 
 fn row(name: &str, access: &Access, mut row: Value) -> (String, Value) {

@@ -26,8 +26,9 @@ pub fn source(catalog: &Catalog) -> Written {
              public let GATEWAY_MIN_PROTOCOL_VERSION = {MIN_PROTOCOL}"
         ),
         SUPPORT.trim_end().into(),
-        calls("GatewayMethod", &catalog.methods)?,
-        calls("NodeCommand", &catalog.commands)?,
+        calls("GatewayMethods", "GatewayMethod", &catalog.methods)?,
+        calls("GatewayPages", "GatewayMethod", &catalog.pages)?,
+        calls("NodeCommands", "NodeCommand", &catalog.commands)?,
         events(&catalog.events)?,
     ];
     for (name, schema) in &catalog.definitions {
@@ -36,8 +37,8 @@ pub fn source(catalog: &Catalog) -> Written {
     Ok(blocks.join("\n\n") + "\n")
 }
 
-fn calls(kind: &str, calls: &[Call]) -> Written {
-    let mut text = format!("public enum {kind}s {{\n");
+fn calls(table: &str, kind: &str, calls: &[Call]) -> Written {
+    let mut text = format!("public enum {table} {{\n");
     for Call { name, params, result, .. } in calls {
         let (member, params, result) = (member(name), type_of(params)?, type_of(result)?);
         text += &format!(

@@ -5,12 +5,13 @@ use chela_protocol::access::Role;
 use chela_protocol::error::ErrorShape;
 use chela_protocol::methods::{
     EchoParams, EchoResult, GatewayStatus, Health, HealthParams, HealthSnapshot, NoParams,
-    SkillsBins, SkillsBinsResult, Status, SystemEcho, SystemPresence,
+    PresenceEntry, PresencePage, SkillsBins, SkillsBinsResult, Status, SystemEcho, SystemPresence,
 };
 
+use super::pages::{Listed, Lister, Pager};
 use crate::dispatch::Answer::Now;
 use crate::dispatch::{Call, Handler, Reply};
-use crate::state::VERSION;
+use crate::state::{State, VERSION};
 
 /// The core has no channels or plugins to probe: a gateway that answers is healthy.
 pub fn health() -> HealthSnapshot {
@@ -50,10 +51,18 @@ impl Handler for Status {
     }
 }
 
-impl Handler for SystemPresence {
-    fn handle(call: &Call, _: NoParams) -> Reply<Self> {
-        let state = call.gateway.state();
-        Ok(Now(state.sessions.presence(&state.registry, call.session.limit())))
+impl Lister for SystemPresence {
+    fn whole(call: &Call, state: &State) -> Vec<PresenceEntry> {
+        state.sessions.presence(&state.registry, call.session.limit())
+    }
+
+    fn page(call: &Call, state: &State, after: &str, mut pager: Pager) -> Listed<PresencePage> {
+        let (keys, named) = (state.sessions.row_keys_after(after), pager.named());
+        let (rows, next) = pager.fill(after, keys.map(|key| (key, key)), |key| {
+            let row = state.sessions.row(&state.registry, call.session.limit(), key)?;
+            named.fits(key, row.host.as_ref()).then(|| (key.to_owned(), row))
+        });
+        Ok(PresencePage { rows: rows.into_iter().collect(), next })
     }
 }
 

@@ -10,6 +10,7 @@ mod history;
 mod invoke;
 mod node_reports;
 mod nodes;
+mod pages;
 mod pairing;
 mod publishing;
 

@@ -5,9 +5,10 @@ use std::collections::BTreeSet;
 use chela_protocol::access::Role;
 use chela_protocol::labels::has_all;
 use chela_protocol::methods::{
-    ApprovalState, NoParams, NodeDescribe, NodeIdParams, NodeInfo, NodeList, NodeListResult,
+    ApprovalState, NodeDescribe, NodeIdParams, NodeInfo, NodeList, NodeListResult, NodePage,
 };
 
+use super::pages::{Listed, Lister, Pager};
 use super::publishing::tools_in_effect;
 use crate::clock;
 use crate::dispatch::Answer::Now;
@@ -15,14 +16,26 @@ use crate::dispatch::{Call, Handler, Reply};
 use crate::pairing::{Device, Surface};
 use crate::state::State;
 
-impl Handler for NodeList {
-    fn handle(call: &Call, _: NoParams) -> Reply<Self> {
-        let (state, now) = (call.gateway.state(), call.gateway.store.now());
-        let nodes = state.registry.devices().filter(|device| device.grant(Role::Node).is_some());
-        let nodes = nodes.filter(|device| has_all(&device.labels, call.session.limit()));
-        let nodes = nodes.map(|device| describe(call, &state, device, now)).collect();
-        Ok(Now(NodeListResult { ts: now.wall_ms, nodes }))
+impl Lister for NodeList {
+    fn whole(call: &Call, state: &State) -> NodeListResult {
+        let now = call.gateway.store.now();
+        let nodes = state.registry.devices().filter(|device| is_listed(call, device));
+        let nodes = nodes.map(|device| describe(call, state, device, now)).collect();
+        NodeListResult { ts: now.wall_ms, nodes }
     }
+
+    fn page(call: &Call, state: &State, after: &str, mut pager: Pager) -> Listed<NodePage> {
+        let (now, named) = (call.gateway.store.now(), pager.named());
+        let (nodes, next) = pager.fill(after, state.registry.devices_after(after), |device| {
+            let is_wanted = is_listed(call, device) && named.fits(&device.id, device.name());
+            is_wanted.then(|| describe(call, state, device, now))
+        });
+        Ok(NodePage { ts: now.wall_ms, nodes, next })
+    }
+}
+
+fn is_listed(call: &Call, device: &Device) -> bool {
+    device.grant(Role::Node).is_some() && has_all(&device.labels, call.session.limit())
 }
 
 impl Handler for NodeDescribe {

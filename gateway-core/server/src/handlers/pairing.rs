@@ -3,8 +3,10 @@
 use chela_host::clock::now_ms;
 use chela_protocol::access::Role;
 use chela_protocol::error::ErrorShape;
+use chela_protocol::labels::has_all;
 use chela_protocol::methods::*;
 
+use super::pages::{Listed, Lister, Pager};
 use crate::dispatch::Answer::Now;
 use crate::dispatch::{Call, Handler, Plan, Reply};
 use crate::pairing::{Device, Fresh, WaitingDevice, WaitingNode, unknown_request};
@@ -31,17 +33,39 @@ fn waiting_node(call: &Call, state: &State, request_id: &str) -> Result<String, 
     if state.reaches(call.session, node_id) { Ok(node_id.clone()) } else { Err(unknown_request()) }
 }
 
-impl Handler for DevicePairList {
-    fn handle(call: &Call, _: NoParams) -> Reply<Self> {
-        let (state, limit) = (call.state()?, call.session.limit());
-        // A device that waits has no labels yet.
-        let waiting = state.registry.waiting_devices().filter(|_| limit.is_empty());
-        let waiting = waiting.filter(|request| !is_stale(call, request.last_try_ms));
-        let mut pending: Vec<_> = waiting.map(WaitingDevice::view).collect();
+/// A device that waits has no labels yet, so no limited login sees it.
+fn pending_device(call: &Call, request: &WaitingDevice) -> Option<DeviceRequest> {
+    let is_shown = call.session.limit().is_empty() && !is_stale(call, request.last_try_ms);
+    is_shown.then(|| request.view())
+}
+
+fn paired_device(call: &Call, state: &State, device: &Device) -> Option<PairedDevice> {
+    device.is_within(call.session.limit()).then(|| view(state, device))
+}
+
+impl Lister for DevicePairList {
+    fn whole(call: &Call, state: &State) -> DevicePairListResult {
+        let waiting = state.registry.waiting_devices();
+        let mut pending = Vec::from_iter(waiting.filter_map(|it| pending_device(call, it)));
         pending.sort_by_key(|request| request.ts);
-        let paired = state.registry.devices().filter(|device| device.is_within(limit));
-        let paired = paired.map(|device| view(&state, device)).collect();
-        Ok(Now(DevicePairListResult { pending, paired }))
+        let paired = state.registry.devices().filter_map(|it| paired_device(call, state, it));
+        DevicePairListResult { pending, paired: paired.collect() }
+    }
+
+    fn page(call: &Call, state: &State, after: &str, pager: Pager) -> Listed<DevicePairPage> {
+        let (registry, named) = (&state.registry, pager.named());
+        let pending = |it: &WaitingDevice| {
+            let fits = named.fits(&it.device_id, it.profile.display_name.as_ref());
+            fits.then(|| pending_device(call, it))?
+        };
+        let paired =
+            |it: &Device| named.fits(&it.id, it.name()).then(|| paired_device(call, state, it))?;
+        let (pending, paired, next) = pager.fill_pairings(
+            after,
+            |pager, after| pager.fill(after, registry.waiting_devices_after(after), pending),
+            |pager, after| pager.fill(after, registry.devices_after(after), paired),
+        )?;
+        Ok(DevicePairPage { pending, paired, next })
     }
 }
 
@@ -132,17 +156,37 @@ impl Handler for DeviceTokenRevoke {
     }
 }
 
-impl Handler for NodePairList {
-    fn handle(call: &Call, _: NoParams) -> Reply<Self> {
-        let state = call.state()?;
-        let is_seen = |node_id: &str| state.reaches(call.session, node_id);
-        let waiting = state.registry.waiting_nodes().filter(|it| is_seen(&it.node_id));
-        let waiting = waiting.filter(|it| !is_node_stale(call, &state, &it.node_id));
-        let mut pending: Vec<_> = waiting.map(WaitingNode::view).collect();
+fn pending_node(call: &Call, state: &State, request: &WaitingNode) -> Option<NodeRequest> {
+    let id = &request.node_id;
+    (state.reaches(call.session, id) && !is_node_stale(call, state, id)).then(|| request.view())
+}
+
+fn paired_node(call: &Call, device: &Device) -> Option<PairedNode> {
+    has_all(&device.labels, call.session.limit()).then(|| device.node_view())?
+}
+
+impl Lister for NodePairList {
+    fn whole(call: &Call, state: &State) -> NodePairListResult {
+        let waiting = state.registry.waiting_nodes();
+        let mut pending = Vec::from_iter(waiting.filter_map(|it| pending_node(call, state, it)));
         pending.sort_by_key(|request| request.ts);
-        let paired = state.registry.devices().filter(|device| is_seen(&device.id));
-        let paired = paired.filter_map(Device::node_view).collect();
-        Ok(Now(NodePairListResult { pending, paired }))
+        let paired = state.registry.devices().filter_map(|it| paired_node(call, it));
+        NodePairListResult { pending, paired: paired.collect() }
+    }
+
+    fn page(call: &Call, state: &State, after: &str, pager: Pager) -> Listed<NodePairPage> {
+        let (registry, named) = (&state.registry, pager.named());
+        let pending = |it: &WaitingNode| {
+            let fits = named.fits(&it.node_id, it.profile.display_name.as_ref());
+            fits.then(|| pending_node(call, state, it))?
+        };
+        let paired = |it: &Device| named.fits(&it.id, it.name()).then(|| paired_node(call, it))?;
+        let (pending, paired, next) = pager.fill_pairings(
+            after,
+            |pager, after| pager.fill(after, registry.waiting_nodes_after(after), pending),
+            |pager, after| pager.fill(after, registry.devices_after(after), paired),
+        )?;
+        Ok(NodePairPage { pending, paired, next })
     }
 }
 

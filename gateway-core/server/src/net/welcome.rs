@@ -5,7 +5,9 @@ use std::sync::Arc;
 use chela_protocol::access::Role;
 use chela_protocol::connect::{Features, GrantedAuth, HelloKind, HelloOk, ServerInfo, Snapshot};
 use chela_protocol::error::ErrorShape;
-use chela_protocol::events::{EventId, EventKind, INVOKE_OUTPUT_CAP, NodePairRequested, Presence};
+use chela_protocol::events::{
+    EventId, INVOKE_OUTPUT_CAP, NodePairRequested, PRESENCE_CHANGES_CAP, QUIET_CAP,
+};
 use chela_protocol::methods::MethodId;
 use tokio::sync::mpsc;
 
@@ -14,10 +16,12 @@ use crate::commit::Verdict;
 use crate::outbox::EncodedEvent;
 use crate::pairing::{Change, Fresh, Surface};
 use crate::peers::CUT_OFF;
-use crate::sessions::{Place, Session};
+use crate::sessions::{Hearing, Place, Session};
 use crate::state::{Gateway, State, VERSION};
 use crate::step::{Arrival, Step};
 use crate::{handlers, json, limits};
+
+const OPERATOR_CAPS: [&str; 3] = [INVOKE_OUTPUT_CAP, PRESENCE_CHANGES_CAP, QUIET_CAP];
 
 type Opened = Result<Arc<Session>, ErrorShape>;
 
@@ -143,7 +147,7 @@ impl Applicant {
         let mut declared = greeting.declared();
         if auth.role == Role::Operator {
             // Nothing else of an operator's is used, and it has many connections to hold it in.
-            declared.caps.retain(|cap| cap == INVOKE_OUTPUT_CAP);
+            declared.caps.retain(|cap| OPERATOR_CAPS.contains(&cap.as_str()));
             declared = Surface { caps: declared.caps, ..Surface::default() };
             let device =
                 greeting.device_id().and_then(|id| state.registry.device_after(id, changes));
@@ -169,6 +173,9 @@ impl Pass {
     fn open(self, gateway: &Gateway, state: &mut State) -> Arc<Session> {
         let number = self.arrival.number;
         let session = state.enter(self.arrival, number, Place::Here);
+        if session.hearing() == Hearing::Changes {
+            state.sessions.follow(session.clone(), &state.registry);
+        }
         gateway.reschedule.notify_one();
 
         let mut hello = hello(gateway, state, &session, self.protocol, self.auth);
@@ -198,7 +205,7 @@ fn hello(
     protocol: u32,
     auth: GrantedAuth,
 ) -> HelloOk {
-    let sees_presence = Presence::ACCESS.permits(session.role, &session.scopes);
+    let sees_presence = session.hearing() == Hearing::Lists;
     let presence = || state.sessions.presence(&state.registry, session.limit());
     HelloOk {
         kind: HelloKind::HelloOk,

@@ -8,6 +8,7 @@ mod enrol;
 mod invitations;
 #[cfg(test)]
 mod properties;
+mod ranges;
 mod records;
 mod views;
 

@@ -1,15 +1,16 @@
 //! The admitted connections: who they are, who hears which event, and presence.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+mod changes;
+mod presence;
+
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use chela_protocol::access::{Access, Role, Scope};
-use chela_protocol::events::{
-    EventKind, HealthChanged, InvokeCancel, NodeInvokeCancel, Presence, PresenceList,
-};
+use chela_protocol::events::{EventKind, HealthChanged, InvokeCancel, NodeInvokeCancel, QUIET_CAP};
 use chela_protocol::frame::StateVersion;
 use chela_protocol::labels::{Labels, has_all};
-use chela_protocol::methods::PresenceEntry;
+pub use presence::Hearing;
 
 use crate::outbox::{EncodedEvent, Outbox};
 use crate::pairing::{Login, NO_LABELS, Profile, Registry, Surface};
@@ -100,16 +101,34 @@ impl Session {
     pub fn node_id(&self) -> &str {
         self.device_id.as_deref().unwrap_or_default()
     }
+
+    /// The key of its row in presence. Those without a device sort after every id, oldest first.
+    fn row_key(&self) -> String {
+        self.device_id.clone().unwrap_or_else(|| format!("link-{:016x}", self.number))
+    }
+
+    /// Whether an operator with this limit may know of it.
+    fn is_within(&self, registry: &Registry, limit: &Labels) -> bool {
+        limit.is_empty()
+            || match self.role {
+                Role::Node => has_all(registry.labels_of(Some(self.node_id())), limit),
+                Role::Operator => has_all(self.limit(), limit),
+            }
+    }
 }
 
 /// Operators are kept apart, so that a broadcast costs nothing for each node.
 #[derive(Default)]
 pub struct Sessions {
     operators: BTreeMap<u64, Arc<Session>>,
-    operators_by_party: BTreeSet<(Party, u64)>,
-    nodes: HashMap<String, Arc<Session>>,
+    /// By [`Session::row_key`].
+    operators_by_row: BTreeMap<String, BTreeSet<u64>>,
+    nodes: BTreeMap<String, Arc<Session>>,
     guests: BTreeMap<u64, Arc<Session>>,
     pub version: StateVersion,
+    /// How many connections have come or gone.
+    moves: u64,
+    changes: changes::Changes,
 }
 
 impl Sessions {
@@ -118,10 +137,10 @@ impl Sessions {
         if let Place::Guest = session.place {
             return drop(self.guests.insert(session.number, session));
         }
-        self.version.presence += 1;
+        self.note_move(&session);
         match session.role {
             Role::Operator => {
-                self.operators_by_party.insert((session.party().clone(), session.number));
+                self.operators_by_row.entry(session.row_key()).or_default().insert(session.number);
                 self.operators.insert(session.number, session)
             }
             Role::Node => self.nodes.insert(session.node_id().to_owned(), session),
@@ -135,7 +154,14 @@ impl Sessions {
         }
         let was_here = match session.role {
             Role::Operator => {
-                self.operators_by_party.remove(&(session.party().clone(), session.number));
+                let key = session.row_key();
+                if let Some(numbers) = self.operators_by_row.get_mut(&key)
+                    && numbers.remove(&session.number)
+                    && numbers.is_empty()
+                {
+                    self.operators_by_row.remove(&key);
+                }
+                self.changes.forget(session);
                 self.operators.remove(&session.number).is_some()
             }
             Role::Node => {
@@ -143,7 +169,9 @@ impl Sessions {
                     && self.nodes.remove(session.node_id()).is_some()
             }
         };
-        self.version.presence += u64::from(was_here);
+        if was_here {
+            self.note_move(session);
+        }
         was_here
     }
 
@@ -160,10 +188,23 @@ impl Sessions {
     }
 
     pub fn of_device(&self, device_id: &str) -> impl Iterator<Item = &Arc<Session>> {
-        let party = Party::device(device_id);
-        let numbers = self.operators_by_party.range((party.clone(), 0)..=(party, u64::MAX));
-        let operators = numbers.filter_map(|(_, number)| self.operators.get(number));
-        self.node(device_id).into_iter().chain(operators)
+        self.of_row(device_id).filter(|it| it.device_id.is_some())
+    }
+
+    fn of_row(&self, key: &str) -> impl Iterator<Item = &Arc<Session>> {
+        let numbers = self.operators_by_row.get(key).into_iter().flatten();
+        self.node(key).into_iter().chain(numbers.filter_map(|number| self.operators.get(number)))
+    }
+
+    /// How often a device was renamed or relabelled, which the version counts too.
+    fn record_edits(&self) -> u64 {
+        self.version.presence - self.moves
+    }
+
+    fn note_move(&mut self, session: &Session) {
+        self.version.presence += 1;
+        self.moves += 1;
+        self.changes.touch(session);
     }
 
     pub fn count(&self) -> usize {
@@ -180,13 +221,7 @@ impl Sessions {
         registry: &Registry,
         limit: &Labels,
     ) -> impl Iterator<Item = &Arc<Session>> {
-        self.all().filter(move |it| {
-            limit.is_empty()
-                || match it.role {
-                    Role::Node => has_all(registry.labels_of(Some(it.node_id())), limit),
-                    Role::Operator => has_all(it.limit(), limit),
-                }
-        })
+        self.all().filter(move |it| it.is_within(registry, limit))
     }
 
     /// The connections whose role and scopes cover `E`, and that reach a node with the labels `about`.
@@ -219,7 +254,7 @@ impl Sessions {
         }
     }
 
-    /// Broadcasts a state that a later one supersedes. Readers that are behind miss it.
+    /// Broadcasts a state that a later one supersedes. Readers that are behind or quiet miss it.
     pub fn publish<E: EventKind>(&self, payload: &E::Payload) {
         self.publish_about::<E>(&NO_LABELS, payload);
     }
@@ -227,22 +262,10 @@ impl Sessions {
     /// The same for the state of a node with the labels `about`.
     pub fn publish_about<E: EventKind>(&self, about: &Labels, payload: &E::Payload) {
         let mut event = None;
-        for session in self.audience::<E>(about) {
+        for session in self.audience::<E>(about).filter(|it| !it.declared.caps.contains(QUIET_CAP))
+        {
             session.outbox.offer(event.get_or_insert_with(|| self.versioned::<E>(payload)));
         }
-    }
-
-    /// Sends each operator the rows within its limit. Returns how many lists that took.
-    pub fn publish_presence(&self, registry: &Registry) -> usize {
-        let mut lists = BTreeMap::new();
-        let operators = self.operators.values().filter(|it| it.host().is_none());
-        for session in operators.filter(|it| Presence::ACCESS.permits(it.role, &it.scopes)) {
-            session.outbox.offer(lists.entry(session.limit()).or_insert_with(|| {
-                let presence = self.presence(registry, session.limit());
-                self.versioned::<Presence>(&PresenceList { presence })
-            }));
-        }
-        lists.len()
     }
 
     fn versioned<E: EventKind>(&self, payload: &E::Payload) -> EncodedEvent {
@@ -250,46 +273,4 @@ impl Sessions {
         event.state_version = Some(self.version);
         event
     }
-
-    /// One row for each device, and one for each connection that has no device.
-    pub fn presence(&self, registry: &Registry, limit: &Labels) -> Vec<PresenceEntry> {
-        let mut devices = BTreeMap::<&str, PresenceEntry>::new();
-        let mut others = Vec::new();
-        for session in self.within(registry, limit) {
-            let Some(device_id) = &session.device_id else {
-                others.push(presence_row(session, None));
-                continue;
-            };
-            let name = || registry.device(device_id)?.name();
-            let row = devices.entry(device_id).or_insert_with(|| presence_row(session, name()));
-            merge(row.roles.get_or_insert_default(), &[session.role]);
-            merge(row.scopes.get_or_insert_default(), &session.scopes);
-        }
-        devices.into_values().chain(others).collect()
-    }
-}
-
-fn presence_row(session: &Session, name: Option<&String>) -> PresenceEntry {
-    let profile = &session.profile;
-    PresenceEntry {
-        ts: session.connected_at_ms,
-        device_id: session.device_id.clone(),
-        host: Some(name.map_or(session.label(), String::as_str).to_owned()),
-        ip: profile.remote_ip.clone(),
-        version: profile.version.clone(),
-        platform: profile.platform.clone(),
-        device_family: profile.device_family.clone(),
-        mode: profile.client_mode.clone(),
-        reason: Some("connect".into()),
-        text: None,
-        instance_id: session.instance_id.clone(),
-        roles: Some(vec![session.role]),
-        scopes: Some(session.scopes.clone()),
-    }
-}
-
-fn merge<T: Ord + Clone>(all: &mut Vec<T>, more: &[T]) {
-    all.extend_from_slice(more);
-    all.sort();
-    all.dedup();
 }
