@@ -37,6 +37,7 @@ mod published;
 mod reach;
 mod readiness;
 mod roster;
+mod scopes;
 mod server;
 mod sessions;
 mod shares;

@@ -4,6 +4,7 @@
 //! them in batches to `database`, and answers queries in the same order, so a query sees all that
 //! came before it. In a cluster the notes go by way of NATS, and every gateway writes them all.
 
+mod batch;
 mod database;
 mod ending;
 mod jobs;

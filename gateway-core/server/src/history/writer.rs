@@ -5,7 +5,8 @@ use std::time::{Duration, Instant};
 
 use chela_protocol::error::ErrorShape;
 
-use super::database::{Database, Failure};
+use super::batch::Failure;
+use super::database::Database;
 use super::queue::{Asked, Paid, Queue};
 use crate::json;
 

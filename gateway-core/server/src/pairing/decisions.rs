@@ -10,7 +10,7 @@ use chela_protocol::labels::{self, LabelError};
 use chela_protocol::methods::LabelsUpdateParams;
 
 use super::{ApprovedSurface, Change, Device, Grant, Registry, WaitingDevice, WaitingNode, covers};
-use crate::dispatch::require_scopes;
+use crate::scopes::require_scopes;
 use crate::limits;
 
 type Decision = Result<Vec<Change>, ErrorShape>;

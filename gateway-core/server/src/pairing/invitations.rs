@@ -10,7 +10,7 @@ use chela_protocol::methods::{
 
 use super::{Change, Device, Invitation, Login, Newcomer, Registry, hash};
 use crate::clock::Now;
-use crate::dispatch::require_scopes;
+use crate::scopes::require_scopes;
 use crate::limits;
 use crate::shares::is_fair;
 
