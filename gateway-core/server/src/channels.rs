@@ -6,9 +6,9 @@ use chela_protocol::Secret;
 use tokio::sync::oneshot;
 
 use crate::limits;
-use crate::net::Link;
 use crate::peers::Pipe;
 use crate::shares::{Lease, Party, Pool};
+use crate::websocket::Link;
 
 /// How a client has joined.
 pub enum Side {

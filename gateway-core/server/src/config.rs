@@ -9,9 +9,10 @@ use chela_host::{Home, files, local_gateway, random, settings};
 use chela_protocol::connect::LinkPolicy;
 use chela_protocol::{DEFAULT_MAX_PAYLOAD, Secret};
 use serde::Deserialize;
+use tokio_tungstenite::tungstenite::http::Uri;
 
 use crate::StartError;
-use crate::on_pending::Program;
+use crate::program::Program;
 
 /// All that a gateway starts from.
 #[derive(Debug, Clone)]
@@ -235,7 +236,7 @@ impl Config {
                 "{odd:?} is not a command; list whole names, as in camera.snap,screen.record"
             ));
         }
-        settings.public_url.as_deref().map_or(Ok(()), crate::net::check_public_url)
+        settings.public_url.as_deref().map_or(Ok(()), check_public_url)
     }
 }
 
@@ -311,4 +312,15 @@ pub fn own_token(home: &Home) -> Result<Secret, StartError> {
     let token = Secret::new(random::token().map_err(StartError::Random)?);
     files::write_private(&path, format!("{}\n", token.expose()).as_bytes())?;
     Ok(token)
+}
+
+pub(crate) fn check_public_url(url: &str) -> Result<(), String> {
+    let is_usable = |uri: Uri| {
+        matches!(uri.scheme_str(), Some("ws" | "wss"))
+            && uri.authority().is_some_and(|it| !it.host().is_empty() && !it.as_str().contains('@'))
+    };
+    if url.len() <= 2048 && url.parse().is_ok_and(is_usable) {
+        return Ok(());
+    }
+    Err("the public URL must look like wss://host:port, with no user or password".into())
 }

@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use chela_host::supervisor;
 use chela_protocol::events::HealthChanged;
 
+use crate::answers;
 use crate::approvals::Approval;
-use crate::handlers;
 use crate::state::{Gateway, State};
 use crate::step::Step;
 
@@ -55,7 +55,7 @@ impl Schedule {
         }
         if now >= self.health {
             state.sessions.version.health += 1;
-            state.sessions.publish::<HealthChanged>(&handlers::health());
+            state.sessions.publish::<HealthChanged>(&answers::health());
             self.health = now + 2 * settings.tick();
         }
         if now >= self.changes && state.sessions.has_changes() {

@@ -2,41 +2,42 @@
 //!
 //! `admission`, `pairing`, `approvals` and `invokes` decide, and are handed the time. `state` holds
 //! them under one lock, which is never held across a wait. `net` moves the bytes, and `dispatch`
-//! takes each request to its function in `handlers`. `commit` stores what they decide, in SQLite or in
+//! takes each request to its function in `handlers`. `state::commit` stores what they decide, in SQLite or in
 //! the log of a `cluster`, whose gateways reach each other through `peers`.
 
 mod admission;
-mod apply;
+mod answers;
 mod approvals;
 pub mod backup;
 mod channels;
 mod clock;
 mod cluster;
 mod command_list;
-mod commit;
 mod config;
 mod dispatch;
 mod error;
-mod grants;
 mod handlers;
 mod history;
 mod housekeeping;
 mod intake;
 mod invokes;
 mod json;
+mod key;
 mod limits;
+mod listening;
 mod metrics;
 mod net;
+mod network;
+mod notices;
 mod on_pending;
 mod origin;
 mod outbox;
 mod page_size;
 mod pairing;
 mod peers;
+mod program;
 mod published;
-mod reach;
 mod readiness;
-mod roster;
 mod scopes;
 mod server;
 mod sessions;
@@ -46,6 +47,7 @@ mod state;
 mod step;
 mod store;
 mod trend;
+mod websocket;
 
 pub use config::{Auth, AuthMode, Bind, Config, Settings, own_token};
 pub use error::StartError;

@@ -1,101 +1,18 @@
 //! `[gateway] on_pending`: the owner's program, run for each request that begins to wait.
 
 use std::convert::Infallible;
-use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use chela_host::launch::run_hook;
 use chela_protocol::methods::{DeviceRequest, NodeRequest, PendingApproval};
-use serde::{Deserialize, Serialize};
-use tokio::sync::{Mutex, mpsc};
-use tokio::time::Instant;
+use serde::Serialize;
 
 use crate::json;
+use crate::notices::{Lane, Notices, Waits};
+use crate::program::Program;
 use crate::state::Gateway;
 
-/// What is answered this soon, as by `exec --yes`, never waited for a person.
-const GRACE: Duration = Duration::from_millis(500);
 const PATIENCE: Duration = Duration::from_secs(30);
-/// Only ids wait, of 256 bytes at most.
-const QUEUE: usize = 256;
-
-/// A program and its arguments. No shell reads them.
-#[derive(Debug, Clone, Deserialize)]
-#[serde(try_from = "Written")]
-pub struct Program {
-    path: PathBuf,
-    args: Vec<String>,
-}
-
-#[derive(Deserialize)]
-#[serde(untagged, expecting = "expected a program, or a list of a program and its arguments")]
-enum Written {
-    Alone(String),
-    WithArgs(Vec<String>),
-}
-
-impl TryFrom<Written> for Program {
-    type Error = &'static str;
-
-    fn try_from(written: Written) -> Result<Self, Self::Error> {
-        let mut words = match written {
-            Written::Alone(path) => vec![path].into_iter(),
-            Written::WithArgs(words) => words.into_iter(),
-        };
-        let path = words.next().filter(|it| !it.is_empty()).ok_or("name a program to run")?;
-        Ok(Self { path: path.into(), args: words.collect() })
-    }
-}
-
-impl Program {
-    /// A bare name is left to `PATH`.
-    pub(crate) fn start_at(&mut self, folder: &Path) {
-        if self.path.components().count() > 1 {
-            self.path = folder.join(&self.path);
-        }
-    }
-}
-
-pub enum Waits {
-    Exec { id: String },
-    Device { request_id: String },
-    Commands { node_id: String, request_id: String },
-}
-
-/// Commands have a lane of their own, so that a crowd of devices cannot make one miss its time.
-pub struct Notices {
-    is_wanted: bool,
-    commands: Lane,
-    pairings: Lane,
-}
-
-struct Lane {
-    sender: mpsc::Sender<(Instant, Waits)>,
-    receiver: Mutex<mpsc::Receiver<(Instant, Waits)>>,
-    is_full: AtomicBool,
-}
-
-impl Notices {
-    pub fn new(is_wanted: bool) -> Self {
-        let lane = || {
-            let (sender, receiver) = mpsc::channel(QUEUE);
-            Lane { sender, receiver: receiver.into(), is_full: false.into() }
-        };
-        Self { is_wanted, commands: lane(), pairings: lane() }
-    }
-
-    pub fn post(&self, waits: Waits) {
-        if !self.is_wanted {
-            return;
-        }
-        let lane = if let Waits::Exec { .. } = waits { &self.commands } else { &self.pairings };
-        let is_full = lane.sender.try_send((Instant::now() + GRACE, waits)).is_err();
-        if !lane.is_full.swap(is_full, Ordering::Relaxed) && is_full {
-            tracing::warn!("on_pending is {QUEUE} requests behind, and is not run for newer ones");
-        }
-    }
-}
 
 /// Runs two programs at a time for each lane.
 pub async fn run(gateway: &Gateway) -> Infallible {

@@ -16,4 +16,3 @@ pub fn missing_scope(scope: Scope) -> ErrorShape {
     details.missing_scope = Some(scope);
     error.because(DetailCode::MissingScope)
 }
-

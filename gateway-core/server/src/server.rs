@@ -16,7 +16,8 @@ use tokio::task::JoinSet;
 use tokio_rustls::TlsAcceptor;
 
 use crate::cluster::{HomeNote, Joining, Membership, NatsSettings};
-use crate::net::{self, Listening, Lobby, Tls};
+use crate::listening::Listening;
+use crate::net::{self, Lobby, Tls};
 use crate::state::Gateway;
 use crate::store::Store;
 use crate::{Config, StartError, housekeeping, on_pending};

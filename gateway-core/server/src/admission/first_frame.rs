@@ -8,7 +8,7 @@ use chela_protocol::methods::CONNECT;
 use chela_protocol::{MAX_PROTOCOL, MIN_PROTOCOL, identity};
 
 use super::Peer;
-use crate::dispatch::UNREADABLE_ID;
+use crate::answers::UNREADABLE_ID;
 use crate::json::Extent;
 use crate::limits;
 use crate::pairing::{Profile, Surface};

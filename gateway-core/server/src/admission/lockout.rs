@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::net::IpAddr;
 
-use super::peer::network_of;
+use crate::network::network_of;
 
 const FAILURES: u32 = 10;
 const WINDOW_MS: u64 = 60 * 1000;

@@ -11,7 +11,7 @@ use chela_protocol::error::{DetailCode, ErrorCode, ErrorShape};
 pub use dry_run::DryRun;
 pub use first_frame::Greeting;
 pub use lockout::Lockout;
-pub use peer::{Peer, is_forwarding_header, network_of};
+pub use peer::{Peer, is_forwarding_header};
 
 use crate::clock::Now;
 use crate::command_list::CommandList;

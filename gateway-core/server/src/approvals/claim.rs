@@ -5,7 +5,7 @@ use chela_protocol::error::{DetailCode, ErrorShape, NodeError, NodeErrorCode};
 
 use super::record::env_digest;
 use super::{Approval, Approvals, Claim, Fallback, describes};
-use crate::invokes::node_failure;
+use crate::answers::node_failure;
 
 /// Who asks to run something, and where.
 pub struct Claimant<'a> {

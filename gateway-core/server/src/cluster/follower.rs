@@ -12,9 +12,9 @@ use super::member::Member;
 use super::snapshot;
 use super::stream::Topic;
 use super::tail::{Next, Tail};
-use crate::apply::Decided;
 use crate::peers::{Address, GatewayId};
-use crate::roster;
+use crate::state::apply::Decided;
+use crate::state::roster;
 use crate::step::Step;
 
 /// A snapshot is due once the log behind the last one is more work to read than that one, or than this.

@@ -10,9 +10,9 @@ use super::error::ClusterError;
 use super::format::{Body, PAYLOAD_BYTES, Packed, Steps};
 use super::member::Member;
 use super::stream::Topic;
-use crate::commit::{Offer, Verdict};
 use crate::peers::Notice;
 use crate::state::State;
+use crate::state::commit::{Offer, Verdict};
 use crate::step::Step;
 
 /// Decisions in one entry. They are made in one go on the event loop, and again if it is overtaken.

@@ -11,8 +11,8 @@ use super::error::ClusterError;
 use super::format::{Body, Entry, Packed, Snapshot, Steps};
 use super::member::Member;
 use super::stream::{Stream, Topic};
-use crate::commit::Verdict;
 use crate::peers::{GatewayId, LEASE};
+use crate::state::commit::Verdict;
 use crate::step::Step;
 
 const PAUSE: Duration = Duration::from_secs(1);

@@ -18,7 +18,7 @@ use super::settings::NatsSettings;
 use super::stream::Stream;
 use super::{history, secrets, snapshot};
 use crate::clock::Clock;
-use crate::net::Listening;
+use crate::listening::Listening;
 use crate::peers::{GatewayId, Peers};
 use crate::state::Gateway;
 use crate::step::Step;

@@ -9,10 +9,10 @@ use chela_protocol::methods::Method;
 use serde::Serialize;
 use tokio::sync::oneshot;
 
-use crate::commit::Verdict;
 use crate::json;
 use crate::outbox::Responder;
 use crate::sessions::Session;
+use crate::state::commit::Verdict;
 use crate::state::{Gateway, State};
 use crate::step::Step;
 
@@ -90,7 +90,7 @@ impl Call<'_> {
         self.session.outbox.is_open().then_some(()).ok_or_else(closed)
     }
 
-    /// For a change to the records. `plan` may be asked more than once: see [`crate::commit`].
+    /// For a change to the records. `plan` may be asked more than once: see [`crate::state::commit`].
     pub fn decide<T: Serialize + Send + 'static>(
         &self,
         plan: impl Fn(&Call, &State) -> Result<Plan<T>, ErrorShape> + Send + 'static,

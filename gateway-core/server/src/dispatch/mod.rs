@@ -14,16 +14,15 @@ use chela_protocol::methods::{CONNECT, MethodId, Serve};
 use serde::Deserialize;
 use tokio::sync::oneshot;
 
+use crate::answers::UNREADABLE_ID;
 use crate::json::{self, Extent};
+use crate::limits;
 use crate::outbox::Close;
 use crate::peers::GatewayId;
 use crate::scopes::missing_scope;
 use crate::sessions::{Place, Session};
 use crate::state::Gateway;
-use crate::{limits, reach};
-
-/// The id of the answer to a frame whose own cannot be read.
-pub const UNREADABLE_ID: &str = "invalid";
+use crate::state::reach;
 
 /// The methods that are served by the gateway which has the node that their `nodeId` names.
 const FOLLOW_THE_NODE: &[MethodId] = &[

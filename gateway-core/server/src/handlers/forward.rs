@@ -11,11 +11,13 @@ use chela_protocol::events::{INVOKE_OUTPUT_CAP, InvokeRequest};
 use chela_protocol::origin::InvokeOrigin;
 use serde::Serialize;
 
+use crate::answers::disconnected;
 use crate::approvals::{Approval, Claim, Claimant};
 use crate::command_list::not_allowed;
 use crate::dispatch::{Answer, Call, Plan};
 use crate::history::{Admitted, Attempt, Params, Subject};
-use crate::invokes::{Caller, Invoke, Key, Slots, disconnected};
+use crate::invokes::{Caller, Invoke, Slots};
+use crate::key::Key;
 use crate::outbox::{EncodedEvent, Postage};
 use crate::sessions::Session;
 use crate::state::{Gateway, State};
@@ -123,7 +125,8 @@ fn prepare(
     if let Some(key) = key.as_ref().filter(|key| state.invokes.knows(key)) {
         return Ok(Prepared::Repeat(key.clone(), caller));
     }
-    let attempt = subject.and_then(|it| state.attempt(call.session, &node_id, &command, it));
+    let attempt =
+        subject.and_then(|it| state.recorder().attempt(call.session, &node_id, &command, it));
     let node = match node_offering(call, state, &node_id, &command) {
         Ok(node) => node,
         Err(error) => return Ok(Prepared::Refused(error, attempt)),

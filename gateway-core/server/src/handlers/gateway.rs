@@ -1,22 +1,17 @@
 //! What the gateway says about itself.
 
-use chela_host::clock::now_ms;
 use chela_protocol::access::Role;
 use chela_protocol::error::ErrorShape;
 use chela_protocol::methods::{
-    EchoParams, EchoResult, GatewayStatus, Health, HealthParams, HealthSnapshot, NoParams,
-    PresenceEntry, PresencePage, SkillsBins, SkillsBinsResult, Status, SystemEcho, SystemPresence,
+    EchoParams, EchoResult, GatewayStatus, Health, HealthParams, NoParams, PresenceEntry,
+    PresencePage, SkillsBins, SkillsBinsResult, Status, SystemEcho, SystemPresence,
 };
 
 use super::pages::{Listed, Lister, Pager};
+use crate::answers::health;
 use crate::dispatch::Answer::Now;
 use crate::dispatch::{Call, Handler, Reply};
 use crate::state::{State, VERSION};
-
-/// The core has no channels or plugins to probe: a gateway that answers is healthy.
-pub fn health() -> HealthSnapshot {
-    HealthSnapshot { ok: Some(true), ts: Some(now_ms()), duration_ms: None }
-}
 
 impl Handler for Health {
     fn handle(_: &Call, _: HealthParams) -> Reply<Self> {

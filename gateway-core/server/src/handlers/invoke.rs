@@ -17,9 +17,9 @@ use super::{DONE, IGNORED};
 use crate::command_list::not_allowed;
 use crate::dispatch::Answer::{Later, Now};
 use crate::dispatch::{Call, Handler, Reply};
-use crate::scopes::require_scopes;
-use crate::invokes::Key;
+use crate::key::Key;
 use crate::peers::Errand;
+use crate::scopes::require_scopes;
 use crate::{json, limits};
 
 impl Handler for NodeInvoke {

@@ -14,8 +14,4 @@ mod pages;
 mod pairing;
 mod publishing;
 
-use chela_protocol::methods::Acknowledged;
-pub use gateway::health;
-
-pub const DONE: Acknowledged = Acknowledged { ok: true, ignored: None };
-const IGNORED: Acknowledged = Acknowledged { ok: true, ignored: Some(true) };
+use crate::answers::{DONE, IGNORED};

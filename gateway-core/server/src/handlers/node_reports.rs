@@ -15,10 +15,10 @@ use chela_protocol::methods::{
 use serde_json::value::RawValue;
 
 use super::{DONE, IGNORED};
+use crate::answers::node_failure;
 use crate::dispatch::Answer::{Later, Now};
 use crate::dispatch::{Call, Handler, Reply};
 use crate::history::{EndedJobs, Ending};
-use crate::invokes::node_failure;
 use crate::json::{self, Extent};
 use crate::limits;
 use crate::outbox::Outcome;

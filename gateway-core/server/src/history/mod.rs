@@ -30,7 +30,7 @@ pub use jobs::EndedJobs;
 pub use note::{Note, Shipment};
 pub use query::Query;
 use queue::{Asked, Queue, Work};
-pub use recording::{Admitted, Attempt, Running};
+pub use recording::{Admitted, Attempt, Recorder, Running};
 use retention::Retention;
 pub use subject::{Params, Subject};
 

@@ -8,16 +8,18 @@ use chela_protocol::error::{ErrorCode, ErrorShape};
 use chela_protocol::methods::{HistoryEntry, HistoryStatus as Status};
 use chela_protocol::origin::Actor;
 
+use super::History;
 use super::ending::Ending;
 use super::note::{self, Answer, End, Handle, Note};
 use super::queue::{Paid, Queue};
 use super::subject::{Params, Subject};
 use crate::approvals::Approval;
-use crate::invokes::Key;
+use crate::clock::Now;
+use crate::key::Key;
 use crate::origin::is_chela;
+use crate::pairing::Registry;
 use crate::sessions::Session;
 use crate::shares::Party;
-use crate::state::State;
 
 /// An invoke that the gateway has yet to pass on or refuse.
 pub struct Attempt {
@@ -103,7 +105,14 @@ fn handle_of(approval: &Approval) -> Handle {
     note::handle(&["approval", &approval.id, &approval.created_at_ms.to_string()])
 }
 
-impl State {
+/// The history, with what it needs to know of the gateway at one moment.
+pub struct Recorder<'a> {
+    pub history: &'a History,
+    pub registry: &'a Registry,
+    pub now: Now,
+}
+
+impl Recorder<'_> {
     /// `None` if there is no such node.
     fn entry(
         &self,
@@ -149,7 +158,7 @@ impl State {
         Some(Attempt { queue: self.history.queue.clone(), party: caller.party().clone(), entry })
     }
 
-    pub fn record_request(&self, approval: &Approval, asker: &Party) {
+    pub fn request(&self, approval: &Approval, asker: &Party) {
         let entry = approval.subject.node_id.as_deref().and_then(|node_id| {
             let subject =
                 self.history.subject(SystemRun::NAME, Params::Asked(&approval.subject))?;
@@ -157,27 +166,17 @@ impl State {
         });
         if let Some(mut entry) = entry {
             entry.status = Status::Waiting;
-            entry.at_ms = self.store.now().wall_at(approval.created_at_ms);
+            entry.at_ms = self.now.wall_at(approval.created_at_ms);
             self.history.queue.offer(asker, Note::Asked(handle_of(approval), entry));
         }
     }
 
-    pub fn record_answer(&self, approval: &Approval, asker: &Party) {
+    pub fn answer(&self, approval: &Approval, asker: &Party) {
         let (decision, by) = (approval.decision(), approval.answerer());
-        let now = self.store.now();
+        let now = self.now;
         let at_ms =
             if decision.is_some() { now.wall_ms } else { now.wall_at(approval.expires_at_ms) };
         let answer = Answer { decision, by, at_ms };
         self.history.queue.offer(asker, Note::Answered(handle_of(approval), answer.into()));
-    }
-
-    /// For a start. The store has each request and answer, which a crash may have kept from history.
-    pub fn record_stored_approvals(&self) {
-        for (approval, asker) in self.approvals.unclaimed() {
-            self.record_request(approval, asker);
-            if approval.ending.is_some() {
-                self.record_answer(approval, asker);
-            }
-        }
     }
 }

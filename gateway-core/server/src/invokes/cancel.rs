@@ -3,29 +3,19 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use chela_protocol::error::{DetailCode, ErrorShape, NodeError};
+use chela_protocol::error::NodeError;
 
-use super::key::digest;
 use super::strays::Stray;
-use super::{Invoke, Invokes, node_failure};
+use super::{Invoke, Invokes};
+use crate::answers::{disconnected, node_failure};
 use crate::approvals::Claim;
+use crate::key::digest;
 use crate::limits;
 use crate::sessions::{Session, Sessions};
 use crate::shares::Party;
 
 /// A node starts its own deadline when it reads the invoke, which may be this much later.
 const DELIVERY: Duration = Duration::from_secs(60);
-
-/// For a caller whose invoke may have reached the node.
-pub fn disconnected(may_return: bool) -> ErrorShape {
-    let message = if may_return {
-        "node disconnected; repeat the request with the same idempotencyKey"
-    } else {
-        "node disconnected: it is no longer paired"
-    };
-    let error = ErrorShape::unavailable(message).because(DetailCode::NotConnected);
-    ErrorShape { retryable: Some(may_return), ..error }
-}
 
 /// Each of these returns the claims of the invokes that it ended.
 impl Invokes {

@@ -1,7 +1,7 @@
 //! The invokes that are under way: who waits for each, and until when.
 
 mod cancel;
-mod key;
+pub mod handover;
 mod results;
 mod strays;
 
@@ -10,15 +10,14 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::{Arc, Weak};
 use std::time::Instant;
 
-pub use cancel::disconnected;
-use chela_protocol::error::{ErrorShape, NodeError};
+use chela_protocol::error::ErrorShape;
 use chela_protocol::events::{InvokeOutput, NodeInvokeOutput};
-pub use key::{Key, KeyDigests};
 use results::Results;
 use strays::Strays;
 
 use crate::approvals::Claim;
 use crate::history::Running;
+use crate::key::{self, Key, KeyDigests};
 use crate::limits;
 use crate::outbox::{EncodedEvent, Outcome, Postage, Receipt, Responder};
 use crate::sessions::Session;
@@ -273,15 +272,4 @@ impl Invokes {
     pub fn next_deadline(&self) -> Option<Instant> {
         self.deadlines.first().map(|(deadline, _)| *deadline)
     }
-}
-
-/// A node's error, in OpenClaw's shape.
-pub fn node_failure(error: NodeError) -> ErrorShape {
-    let text = error.message.as_deref().unwrap_or("node invoke failed");
-    let mut failure = ErrorShape::unavailable(match &error.code {
-        Some(code) if !text.starts_with(code.as_str()) => format!("{code}: {text}"),
-        _ => text.to_owned(),
-    });
-    failure.details_mut().node_error = Some(error);
-    failure
 }

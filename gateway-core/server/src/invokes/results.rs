@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::Instant;
 
-use super::key::{Key, KeyDigests};
+use crate::key::{Key, KeyDigests};
 use crate::limits;
 use crate::outbox::Outcome;
 use crate::shares::Party;

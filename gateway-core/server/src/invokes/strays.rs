@@ -6,8 +6,8 @@
 use std::collections::{BTreeSet, HashMap};
 use std::time::Instant;
 
-use super::Key;
 use crate::approvals::Claim;
+use crate::key::Key;
 use crate::shares::{Lease, Party};
 
 pub struct Stray {

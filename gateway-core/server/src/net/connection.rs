@@ -11,25 +11,18 @@ use tokio::net::TcpStream;
 use tokio::task::spawn_blocking;
 use tokio_rustls::TlsAcceptor;
 
-use super::handshake::{self, Admitted};
+use super::handshake::{self, Admitted, LINGER};
 use super::lobby::Seat;
 use super::tunnel::Tunnels;
-use super::websocket::{Arrival, Intake, Message, ReadEnd, Reader, Writer};
 use crate::dispatch::Served;
 use crate::outbox::{Close, EncodedEvent, Outbox, Work};
 use crate::sessions::Session;
 use crate::state::Gateway;
+use crate::websocket::{Arrival, Intake, Link, Message, ReadEnd, Reader, Writer};
 use crate::{dispatch, limits};
 
-/// How long a peer has to take the last frames and close its side.
-pub const LINGER: Duration = Duration::from_secs(2);
 /// However short the tick, a node may be silent for this long.
 const LEAST_SILENCE: Duration = Duration::from_secs(10);
-
-pub struct Link {
-    pub reader: Reader,
-    pub writer: Writer,
-}
 
 pub async fn serve(gateway: Arc<Gateway>, stream: TcpStream, tls: Option<TlsAcceptor>, seat: Seat) {
     let admitted = tokio::select! {

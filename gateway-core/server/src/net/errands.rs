@@ -2,22 +2,16 @@
 
 use std::sync::Arc;
 
-use chela_protocol::error::ErrorShape;
-use serde::{Deserialize, Serialize};
-
 use super::connection::{Departure, serve_frame};
 use super::tunnel::ENVELOPE_BYTES;
 use crate::channels::Side;
 use crate::dispatch::Served;
-use crate::invokes::KeyDigests;
+use crate::invokes::handover;
 use crate::json;
-use crate::outbox::{Outbox, Outcome, Work};
-use crate::peers::{Broken, Errand, GatewayId, Opening, Peers, Pipe};
+use crate::outbox::{Outbox, Work};
+use crate::peers::{Broken, Errand, Opening, Peers, Pipe};
 use crate::sessions::Session;
 use crate::state::Gateway;
-
-/// An error is cut to far less.
-const HEADING_BYTES: usize = 256 * 1024;
 
 pub async fn run_errand(gateway: Arc<Gateway>, pipe: Pipe, opening: Opening) {
     if let Some(peers) = &gateway.peers {
@@ -61,34 +55,11 @@ async fn run(
             pipe.send(&[]).await
         }
         Errand::Results => loop {
-            let Heading { key, error } =
-                serde_json::from_slice(&pipe.receive(HEADING_BYTES).await?).map_err(|_| Broken)?;
-            let payload = pipe.receive(gateway.config.settings.max_payload).await?;
-            gateway.state().invokes.adopt(&key, error.map_or(Ok(payload.into()), Err));
+            let (key, outcome) =
+                handover::receive(&pipe, gateway.config.settings.max_payload).await?;
+            gateway.state().invokes.adopt(&key, outcome);
         },
     }
-}
-
-#[derive(Serialize, Deserialize)]
-struct Heading {
-    key: KeyDigests,
-    error: Option<ErrorShape>,
-}
-
-/// Sends results after their node, so that a repeated key is still answered without a second run.
-pub fn hand_over(peers: &Peers, to: GatewayId, results: Vec<(KeyDigests, Outcome)>) {
-    if results.is_empty() {
-        return;
-    }
-    let pipe = peers.open(to, Errand::Results);
-    tokio::spawn(async move {
-        for (key, outcome) in results {
-            let heading = Heading { key, error: outcome.as_ref().err().cloned() };
-            pipe.send(&[&json::encode(&heading)]).await?;
-            pipe.send(&[&outcome.unwrap_or_default()]).await?;
-        }
-        Ok::<_, Broken>(())
-    });
 }
 
 async fn serve_requests(

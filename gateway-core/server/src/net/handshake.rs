@@ -12,19 +12,21 @@ use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout, timeout_at};
 use tokio_rustls::TlsAcceptor;
 
-use super::connection::{LINGER, Link};
 use super::http::Visit;
 use super::lobby::Seat;
 use super::relay::Door;
-use super::websocket::{self, Arrival, Intake, Message, ReadEnd, Transport};
+use super::upgrade::accept;
 use super::welcome::open_session;
 use crate::admission::{Greeting, Peer};
 use crate::outbox::{Close, EncodedEvent, Outgoing};
 use crate::peers::CUT_OFF;
 use crate::sessions::Session;
 use crate::state::Gateway;
-use crate::{handlers, json};
+use crate::websocket::{self, Arrival, Intake, Link, Message, ReadEnd, Transport};
+use crate::{answers, json};
 
+/// How long a peer has to take the last frames and close its side.
+pub const LINGER: Duration = Duration::from_secs(2);
 /// Longer than NATS takes to elect a leader.
 const NATS_PATIENCE: Duration = Duration::from_secs(10);
 
@@ -114,7 +116,7 @@ async fn join_channel(
 ) -> Option<Admitted> {
     match door {
         Ok(door) => {
-            let answer = Outgoing::response(id, Ok(json::encode(&handlers::DONE)));
+            let answer = Outgoing::response(id, Ok(json::encode(&answers::DONE)));
             timeout_at(deadline, link.writer.write_one(answer)).await.ok()?.ok()?;
             door.enter(link);
             None
@@ -162,6 +164,6 @@ async fn upgrade(
     };
     let (mut reader, mut writer) = websocket::split(transport);
     let visit = Visit { gateway, theirs, ours };
-    let peer = websocket::accept(&mut reader, &mut writer, visit).await?;
+    let peer = accept(&mut reader, &mut writer, visit).await?;
     Some((Link { reader, writer }, peer))
 }

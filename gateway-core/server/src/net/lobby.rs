@@ -11,8 +11,8 @@ use std::time::Duration;
 use tokio::sync::{Notify, mpsc};
 use tokio::time::Instant;
 
-use crate::admission::network_of;
 use crate::limits;
+use crate::network::network_of;
 
 const GRACE: Duration = Duration::from_secs(2);
 

@@ -1,6 +1,5 @@
 //! Sockets: listening, TLS, the WebSocket, plain HTTP, and the life of one connection.
 
-mod address;
 mod connection;
 mod errands;
 mod handshake;
@@ -11,12 +10,11 @@ mod relay;
 mod replay;
 mod tls;
 mod tunnel;
-mod websocket;
+mod upgrade;
 mod welcome;
 
-pub use address::{Listening, check_public_url};
-pub use connection::{Link, serve};
-pub use errands::{hand_over, run_errand};
+pub use connection::serve;
+pub use errands::run_errand;
 pub use lobby::Lobby;
 pub use relay::relay;
 pub use replay::replay;

@@ -10,14 +10,13 @@ use chela_protocol::frame::{self, Request};
 use tokio::sync::{Mutex, oneshot};
 use tokio::time::timeout;
 
-use super::connection::Link;
-use super::websocket::{Arrival, Intake, Message, Reader, Writer};
 use crate::channels::{End, Side};
 use crate::limits;
 use crate::outbox::Close;
 use crate::peers::{Broken, Errand, Pipe};
 use crate::shares::Lease;
 use crate::state::Gateway;
+use crate::websocket::{Arrival, Intake, Link, Message, Reader, Writer};
 
 /// The last byte of a message between gateways says whether it is the client's, or its end.
 const DATA: u8 = 1;

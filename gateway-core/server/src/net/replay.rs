@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::io::AsyncWriteExt;
 
-use super::websocket::{self, Arrival, Intake, Message, ReadEnd};
+use crate::websocket::{self, Arrival, Intake, Message, ReadEnd};
 
 /// The messages in `stream`, which arrives `at_once` bytes at a time, and the code that the gateway
 /// then closes with, if any.

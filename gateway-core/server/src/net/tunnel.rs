@@ -9,7 +9,7 @@ use chela_protocol::events::{EventKind, NodeInvokeOutput};
 use serde::Deserialize;
 use tokio::task::AbortHandle;
 
-use crate::invokes::disconnected;
+use crate::answers::disconnected;
 use crate::outbox::{EncodedEvent, Responder};
 use crate::peers::{Broken, Errand, GatewayId, Peers, Pipe};
 use crate::sessions::Session;

@@ -12,14 +12,14 @@ use chela_protocol::methods::MethodId;
 use tokio::sync::mpsc;
 
 use crate::admission::{Door, Greeting};
-use crate::commit::Verdict;
 use crate::outbox::EncodedEvent;
 use crate::pairing::{Change, Fresh, Surface};
 use crate::peers::CUT_OFF;
 use crate::sessions::{Hearing, Place, Session};
+use crate::state::commit::Verdict;
 use crate::state::{Gateway, State, VERSION};
 use crate::step::{Arrival, Step};
-use crate::{handlers, json, limits};
+use crate::{answers, json, limits};
 
 const OPERATOR_CAPS: [&str; 3] = [INVOKE_OUTPUT_CAP, PRESENCE_CHANGES_CAP, QUIET_CAP];
 
@@ -220,7 +220,7 @@ fn hello(
         }),
         snapshot: Some(Snapshot {
             presence: if sees_presence { presence() } else { vec![] },
-            health: handlers::health(),
+            health: answers::health(),
             state_version: state.sessions.version,
             uptime_ms: gateway.uptime_ms(),
         }),

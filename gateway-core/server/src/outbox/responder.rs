@@ -62,7 +62,7 @@ impl Receipt {
     pub fn release(&self) {
         let responder = self.0.lock().unwrap_or_else(PoisonError::into_inner).take();
         if let Some(responder) = responder {
-            responder.answer(Ok(json::encode(&crate::handlers::DONE)));
+            responder.answer(Ok(json::encode(&crate::answers::DONE)));
         }
     }
 }

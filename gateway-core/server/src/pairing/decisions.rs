@@ -10,8 +10,8 @@ use chela_protocol::labels::{self, LabelError};
 use chela_protocol::methods::LabelsUpdateParams;
 
 use super::{ApprovedSurface, Change, Device, Grant, Registry, WaitingDevice, WaitingNode, covers};
-use crate::scopes::require_scopes;
 use crate::limits;
+use crate::scopes::require_scopes;
 
 type Decision = Result<Vec<Change>, ErrorShape>;
 

@@ -12,9 +12,9 @@ use super::{
     ApprovedSurface, Change, Device, Invitation, Profile, Registry, Surface, WaitingDevice,
     WaitingNode, covers,
 };
-use crate::admission::network_of;
 use crate::clock::Now;
 use crate::limits;
+use crate::network::network_of;
 
 /// A device that has proved its key and shown a credential.
 #[derive(Debug, Clone)]

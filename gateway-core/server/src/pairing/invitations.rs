@@ -10,8 +10,8 @@ use chela_protocol::methods::{
 
 use super::{Change, Device, Invitation, Login, Newcomer, Registry, hash};
 use crate::clock::Now;
-use crate::scopes::require_scopes;
 use crate::limits;
+use crate::scopes::require_scopes;
 use crate::shares::is_fair;
 
 const LOGIN_NAME_BYTES: usize = 64;

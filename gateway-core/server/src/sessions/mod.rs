@@ -92,7 +92,7 @@ impl Session {
         name.or(client_id.as_ref()).map_or(self.role.as_str(), String::as_str)
     }
 
-    /// The labels that a node must have for this session to reach it. See [`crate::reach`].
+    /// The labels that a node must have for this session to reach it. See [`crate::state::reach`].
     pub fn limit(&self) -> &Labels {
         self.login.as_ref().map_or(&NO_LABELS, |login| &login.limit)
     }

@@ -5,6 +5,7 @@
 
 mod caller;
 mod console;
+mod report;
 mod routes;
 
 use std::convert::Infallible;

@@ -9,7 +9,7 @@ use hyper::{Method, StatusCode};
 use super::Visit;
 use super::caller::{self, Refusal};
 use super::console::{self, File};
-use crate::metrics;
+use super::report;
 
 type Response = hyper::Response<Full<Bytes>>;
 
@@ -49,8 +49,8 @@ pub async fn answer(visit: Visit<'_>, request: &Parts) -> Response {
             "The gateway cannot write its database. Its log says why.",
         ),
         Page::Metrics => match caller::may_read_metrics(visit, request) {
-            Ok(()) => plain(StatusCode::OK, metrics::report(gateway))
-                .with(header::CONTENT_TYPE, metrics::CONTENT_TYPE),
+            Ok(()) => plain(StatusCode::OK, report::report(gateway))
+                .with(header::CONTENT_TYPE, report::CONTENT_TYPE),
             Err(refusal) => refuse(refusal),
         },
         Page::Console(file) => console_file(file, request),

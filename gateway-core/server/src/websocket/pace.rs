@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, timeout_at};
 
-use super::message::{ReadEnd, object};
+use super::ending::{ReadEnd, object};
 use crate::intake::Turn;
 use crate::limits::{FRAME_BYTES_PER_SECOND, PRESSED_BYTES_PER_SECOND};
 use crate::outbox::Close;

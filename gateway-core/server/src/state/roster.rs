@@ -7,13 +7,14 @@ use std::time::Instant;
 use chela_protocol::access::Role;
 use chela_protocol::commands::device::{HostStats, NodeExecMode};
 
-use crate::commit::Verdict;
+use super::State;
+use super::commit::Verdict;
+use crate::invokes::handover;
 use crate::limits;
 use crate::outbox::{Close, Outbox};
 use crate::peers::{Address, GatewayId};
 use crate::sessions::{Place, Session};
 use crate::shares::{Account, Party, Pool};
-use crate::state::State;
 use crate::step::{Arrival, Step};
 
 /// Sessions that have no socket here are numbered from this, apart from those that have.
@@ -157,7 +158,7 @@ impl State {
             self.invokes.repeat_cancels(&session);
         }
         if session.role == Role::Node && self.roster.departed.remove(session.node_id()).is_some() {
-            crate::net::hand_over(&peers, gateway, self.invokes.kept_for(session.node_id()));
+            handover::send(&peers, gateway, self.invokes.kept_for(session.node_id()));
         }
         self.roster.elsewhere.insert((gateway, number), session);
     }

@@ -9,21 +9,21 @@ pub struct Key {
     pub text: String,
     pub is_preflight: bool,
     /// Of the node and the key.
-    pub(super) digest: [u8; 32],
-    pub(super) request_digest: [u8; 32],
+    pub digest: [u8; 32],
+    pub request_digest: [u8; 32],
     node: u64,
 }
 
 /// All that a kept result needs of its key.
 #[derive(Clone, Copy, serde::Serialize, serde::Deserialize)]
 pub struct KeyDigests {
-    pub(super) digest: [u8; 32],
-    pub(super) request_digest: [u8; 32],
-    pub(super) node: u64,
+    pub digest: [u8; 32],
+    pub request_digest: [u8; 32],
+    pub node: u64,
 }
 
 /// A node's id is a hash, so its start tells it from others.
-pub(super) fn node_number(node_id: &str) -> u64 {
+pub fn node_number(node_id: &str) -> u64 {
     node_id.get(..16).and_then(|start| u64::from_str_radix(start, 16).ok()).unwrap_or(0)
 }
 
@@ -39,7 +39,7 @@ impl Key {
         }
     }
 
-    pub(super) fn digests(&self) -> KeyDigests {
+    pub fn digests(&self) -> KeyDigests {
         KeyDigests { digest: self.digest, request_digest: self.request_digest, node: self.node }
     }
 
@@ -56,7 +56,7 @@ impl Key {
         hex::encode([self.digest, self.request_digest].as_flattened())
     }
 
-    pub(super) fn check_same_request(&self, earlier: &[u8; 32]) -> Result<(), ErrorShape> {
+    pub fn check_same_request(&self, earlier: &[u8; 32]) -> Result<(), ErrorShape> {
         if self.request_digest == *earlier {
             return Ok(());
         }
@@ -66,7 +66,7 @@ impl Key {
     }
 }
 
-pub(super) fn digest(first: &str, second: &str) -> [u8; 32] {
+pub fn digest(first: &str, second: &str) -> [u8; 32] {
     let length = (first.len() as u64).to_be_bytes();
     Sha256::new().chain_update(length).chain_update(first).chain_update(second).finalize().into()
 }

@@ -5,12 +5,12 @@ use chela_protocol::events::{
     NodePairResolved,
 };
 
+use super::State;
 use crate::approvals::Approval;
-use crate::on_pending::Waits;
+use crate::notices::Waits;
 use crate::outbox::EncodedEvent;
 use crate::pairing::Change;
 use crate::shares::Party;
-use crate::state::State;
 use crate::step::Step;
 
 /// Where a step was decided. What must happen once in a cluster happens there.
@@ -30,9 +30,9 @@ impl State {
                 if let Some(asker) = self.approvals.asker(&approval.id).filter(|_| is_own) {
                     // The request's own record may be on its way from another gateway.
                     if self.peers.is_some() && !approval.is_claimed() {
-                        self.record_request(&approval, asker);
+                        self.recorder().request(&approval, asker);
                     }
-                    self.record_answer(&approval, asker);
+                    self.recorder().answer(&approval, asker);
                 }
                 self.announce_ending(*approval, Some(&by));
             }
@@ -151,7 +151,7 @@ impl State {
         let (about, view) = (self.labels_behind(&approval), approval.view(self.store.now()));
         self.sessions.tell_about::<ExecApprovalRequested>(about, &asker, &view);
         if is_own {
-            self.record_request(&approval, &asker);
+            self.recorder().request(&approval, &asker);
             self.notices.post(Waits::Exec { id: approval.id.clone() });
         }
         self.approvals.add(approval, asker);

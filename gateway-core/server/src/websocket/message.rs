@@ -1,34 +1,17 @@
 //! A message while it arrives: its bytes, and its room.
 
-use std::io;
 use std::pin::pin;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use tokio::time::{Instant, timeout};
 
+use super::ending::{ReadEnd, object};
 use super::pace::{GLANCE, Pace};
 use crate::intake::{Room, Tier, Turn};
 use crate::limits;
 use crate::outbox::Close;
 use crate::shares::Account;
-
-/// Why no more messages will come.
-pub enum ReadEnd {
-    Lost,
-    /// The frame to close with: the echo of the peer's, or our objection.
-    Close(Close),
-}
-
-impl From<io::Error> for ReadEnd {
-    fn from(_: io::Error) -> Self {
-        Self::Lost
-    }
-}
-
-pub fn object(code: u16, reason: &str) -> ReadEnd {
-    ReadEnd::Close(Close::new(code, reason))
-}
 
 /// What a reader needs from its connection.
 #[derive(Clone, Copy)]

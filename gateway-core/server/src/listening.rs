@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use chela_protocol::error::ErrorShape;
 use tokio_tungstenite::tungstenite::http::Uri;
 
-use crate::Settings;
+use crate::config::{Settings, check_public_url};
 use crate::peers::Address;
 
 /// OpenClaw's clients try no more addresses than this.
@@ -129,15 +129,4 @@ fn in_turns<'a>(lists: impl Iterator<Item = &'a Vec<String>> + Clone) -> Vec<Str
         }
     }
     urls
-}
-
-pub fn check_public_url(url: &str) -> Result<(), String> {
-    let is_usable = |uri: Uri| {
-        matches!(uri.scheme_str(), Some("ws" | "wss"))
-            && uri.authority().is_some_and(|it| !it.host().is_empty() && !it.as_str().contains('@'))
-    };
-    if url.len() <= 2048 && url.parse().is_ok_and(is_usable) {
-        return Ok(());
-    }
-    Err("the public URL must look like wss://host:port, with no user or password".into())
 }

@@ -7,7 +7,8 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, BufReader, ReadHalf};
 use tokio_tungstenite::tungstenite::protocol::frame::FrameHeader;
 use tokio_tungstenite::tungstenite::protocol::frame::coding::{Control, Data, OpCode};
 
-use super::message::{Intake, Message, ReadEnd, object};
+use super::ending::{ReadEnd, object};
+use super::message::{Intake, Message};
 use super::pace::Pace;
 use super::{SLICE, Transport};
 use crate::outbox::Close;
@@ -33,7 +34,7 @@ struct Header {
 }
 
 pub struct Reader {
-    pub(super) input: BufReader<ReadHalf<Box<dyn Transport>>>,
+    pub input: BufReader<ReadHalf<Box<dyn Transport>>>,
     /// Since other connections last had a turn.
     work: usize,
 }

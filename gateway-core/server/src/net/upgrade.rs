@@ -6,11 +6,11 @@ use httparse::{EMPTY_HEADER, Request, Status};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt};
 use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
 
-use super::{Reader, Writer};
+use super::http::Visit;
+use super::own_page::is_own_page;
 use crate::Settings;
 use crate::admission::{Peer, is_forwarding_header};
-use crate::net::http::Visit;
-use crate::net::own_page::is_own_page;
+use crate::websocket::{Reader, Writer};
 
 /// As much as a first frame, so the lobby's bound covers it.
 const MOST_BYTES: usize = chela_protocol::MAX_PRE_CONNECT_PAYLOAD;

@@ -7,16 +7,17 @@ use chela_protocol::commands::system::ApprovalDecision;
 use chela_protocol::error::{NodeError, NodeErrorCode};
 use chela_protocol::events::{ApprovalResolution, ExecApprovalResolved};
 
+use super::State;
+use crate::answers::cancelled;
 use crate::approvals::{Approval, Claim};
 use crate::pairing::Change;
-use crate::state::State;
 use crate::step::Step;
 
 impl State {
     /// For an ending that each gateway of a cluster comes to by itself.
     pub fn end_approval(&mut self, approval: Approval, resolved_by: Option<&str>) {
         if let Some(asker) = self.approvals.asker(&approval.id) {
-            self.record_answer(&approval, asker);
+            self.recorder().answer(&approval, asker);
         }
         self.announce_ending(approval, resolved_by);
     }
@@ -110,8 +111,4 @@ impl State {
             self.spend(&claim, Some(&why));
         }
     }
-}
-
-pub fn cancelled(message: &str) -> NodeError {
-    NodeError { code: Some(NodeErrorCode::Cancelled), message: Some(message.into()) }
 }

@@ -9,7 +9,7 @@ use tokio_tungstenite::tungstenite::protocol::frame::coding::{Control, Data, OpC
 use super::{SLICE, Transport};
 use crate::outbox::{Batch, Close, Outgoing};
 
-pub struct Writer(pub(super) WriteHalf<Box<dyn Transport>>);
+pub struct Writer(pub WriteHalf<Box<dyn Transport>>);
 
 impl Writer {
     /// Small frames go out in one write. `progress` is called as the peer takes a large batch.
@@ -54,7 +54,7 @@ impl Writer {
         Ok(())
     }
 
-    pub(super) async fn send(&mut self, bytes: &[u8]) -> io::Result<()> {
+    pub async fn send(&mut self, bytes: &[u8]) -> io::Result<()> {
         self.0.write_all(bytes).await?;
         self.0.flush().await
     }

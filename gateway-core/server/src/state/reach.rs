@@ -11,11 +11,11 @@ use chela_protocol::error::{DetailCode, ErrorCode, ErrorShape};
 use chela_protocol::labels::{self, Labels, has_all};
 use chela_protocol::methods::MethodId;
 
+use super::State;
+use crate::answers::cancelled;
 use crate::approvals::{self, Approval};
-use crate::grants::cancelled;
 use crate::pairing::{self, Change, Device};
 use crate::sessions::Session;
-use crate::state::State;
 use crate::step::Step;
 use crate::store::Edit;
 

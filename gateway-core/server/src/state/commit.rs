@@ -9,8 +9,8 @@ use std::sync::{Arc, Mutex};
 
 use chela_protocol::error::ErrorShape;
 
-use crate::apply::Decided;
-use crate::state::{Gateway, State};
+use super::apply::Decided;
+use super::{Gateway, State};
 use crate::step::Step;
 
 pub type Decision = Box<dyn FnMut(&Arc<Gateway>, &mut State) -> Verdict + Send>;

@@ -1,5 +1,12 @@
 //! What all connections share, and the changes that touch several parts of it.
 
+pub mod apply;
+pub mod commit;
+mod grants;
+pub mod reach;
+mod recording;
+pub mod roster;
+
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
@@ -13,23 +20,23 @@ use crate::admission::Lockout;
 use crate::approvals::Approvals;
 use crate::channels::Channels;
 use crate::command_list::CommandList;
-use crate::commit::Proposals;
 use crate::history::History;
 use crate::intake::Room;
 use crate::invokes::Invokes;
+use crate::listening::Listening;
 use crate::metrics::Metrics;
-use crate::net::Listening;
-use crate::on_pending::Notices;
+use crate::notices::Notices;
 use crate::outbox::{Backlog, Close, EVENT_OVERHEAD};
 use crate::pairing::{Change, Registry};
 use crate::peers::Peers;
 use crate::readiness::Readiness;
-use crate::roster::Roster;
 use crate::sessions::Sessions;
 use crate::shares::Pool;
 use crate::sightings::Sightings;
 use crate::store::Store;
 use crate::{Config, StartError, limits};
+use commit::Proposals;
+use roster::Roster;
 
 /// Clients tell chela from OpenClaw by its start.
 pub const VERSION: &str = concat!("chela/", env!("CARGO_PKG_VERSION"));
