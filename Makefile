@@ -8,7 +8,7 @@ DEBUG = CHELA="$(TARGET_DIR)/debug/chela"
 PROFILE = release
 RELEASE = CHELA="$(TARGET_DIR)/release/chela"
 
-.PHONY: test-releases test-manual test-console test-root test-gnome test-windows
+.PHONY: cluster test-cluster test-releases test-manual test-console test-root test-gnome test-windows
 .PHONY: help demo test lint interop test-vm test-long test-dist test-targets test-all check-cross dist bench hot-code fuzz test-build release-build
 .NOTPARALLEL:
 
@@ -18,6 +18,11 @@ help:
 demo: ## Build chela and show one whole round on this machine (ARGS="--enable camera")
 	@$(DEPS) build capture
 	$(CARGO) run --locked -- demo $(ARGS)
+
+cluster: ## Run three gateways, three NATS servers and HAProxy on this machine, until Ctrl-C
+	@$(DEPS) build capture cluster
+	$(CARGO) build --locked
+	$(DEBUG) packaging/cluster/run
 
 test: ## Run the Rust tests
 	@$(DEPS) build capture test test-devices test-input test-proxies
@@ -35,6 +40,10 @@ test-releases: ## Test beside chela 0.1.0, built from the history, and the upgra
 test-gnome: ## Test mouse and keyboard on a headless GNOME
 	@$(DEPS) build capture test-devices test-input test-gnome
 	$(CARGO) test --locked --workspace --test devices -- --ignored input::gnome
+
+test-cluster: ## Test make cluster, and kill, freeze and cut apart its servers in network namespaces
+	@$(DEPS) build capture cluster
+	$(CARGO) test --locked --workspace --test cluster -- --ignored --skip at_length
 
 lint: ## Check formatting, lints, scripts, links, the build without capture, and the dependencies' licences
 	@$(DEPS) build capture lint
@@ -85,11 +94,11 @@ test-windows: ## Test the Windows program under Wine (ARGS="service task")
 	tests/windows/run $(ARGS)
 
 test-long: release-build ## Run the long fault and soak tests, on a release build
-	@$(DEPS) build capture test
-	$(RELEASE) $(CARGO) test --locked --workspace --test node -- --ignored --nocapture at_length
+	@$(DEPS) build capture test cluster
+	$(RELEASE) $(CARGO) test --locked --workspace --test node --test cluster -- --ignored --nocapture at_length
 
 test-all: export OPENCLAW_RELEASES ?= cur mid old
-test-all: lint test test-releases test-gnome interop test-console test-manual test-vm test-long test-dist test-targets test-windows check-cross ## Run every check, against three OpenClaw releases
+test-all: lint test test-cluster test-releases test-gnome interop test-console test-manual test-vm test-long test-dist test-targets test-windows check-cross ## Run every check, against three OpenClaw releases
 
 check-cross: ## Type-check for macOS, Windows and arm64 Linux
 	@$(DEPS) build capture
