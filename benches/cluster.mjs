@@ -20,14 +20,22 @@ const PAGE = 1000;
 const MOST_RUNS = 3000;
 
 const sum = (values) => values.reduce((total, value) => total + value, 0);
-const isListed = (operator, count) => lab.until(`listing of ${count} nodes`, () => operator.listAll(count, PAGE).then(() => true), 60_000, 500);
+
+/** A node's own gateway admits it a moment before the others hear of it. */
+async function untilListed(operator, count) {
+  for (let tries = 0; tries < 10; tries++) {
+    if ((await operator.order("list", { limit: PAGE })) === count) return;
+    await lab.sleep(500);
+  }
+  await operator.listAll(count, PAGE);
+}
 
 /** One process is the operator and both nodes, so the two paths differ only in the node's gateway. */
 async function roundTrips([near, far]) {
   const load = await new Load().operate(near);
   const auth = { bootstrapToken: await load.order("invite", { uses: 2 }) };
   for (const gateway of [near, far]) await load.enrol(gateway, auth, 1);
-  await isListed(load, 2);
+  await untilListed(load, 2);
   for (const what of [WHICH, RUN]) {
     const [one, two] = load.nodeIds.map((id) => ({ id }));
     await inTurns([one, two], "ms", async ({ id }) => (await load.invoke([id], 1, { seconds: 0.1 }, what)).medianMs);
@@ -48,7 +56,7 @@ async function growFleet(cluster) {
   const loads = [operator, ...holders];
 
   console.log("\nThe operator is at gateway 1. Costs are for each node that takes the step; NATS is all three servers.");
-  const printRow = startTable({ fleet: 6, step: 36, nodes: 6, time: 9, "gateway 1": 10, "gateway 2": 10, "gateway 3": 10, NATS: 10, load: 10 });
+  const printRow = startTable({ fleet: 6, step: 37, nodes: 6, time: 9, "gateway 1": 10, "gateway 2": 10, "gateway 3": 10, NATS: 10, load: 10 });
   const columns = (values) => [...values.slice(0, 3), sum(values.slice(3, 6))];
 
   for (const size of SIZES) {
@@ -69,7 +77,7 @@ async function growFleet(cluster) {
     await step("enrolling at 2 and 3 at once", 2 * added, () => Promise.all([1, 2].map((at) => holders[at].enrol(gateways[at], auth, added))));
     await step("host stats at 2", each, () => holders[1].order("nodes", "reportStats"));
     await step("host stats at 1 and 3", 2 * each, () => Promise.all([0, 2].map((at) => holders[at].order("nodes", "reportStats"))));
-    await isListed(operator, fleet);
+    await untilListed(operator, fleet);
     await step(`listing, ${amount(PAGE)} to a page`, fleet, () => operator.listAll(fleet, PAGE));
     for (const at of [0, 1]) {
       const { nodeIds } = holders[at];
@@ -82,7 +90,7 @@ async function growFleet(cluster) {
     const restartMs = await timed(() => gateways[2].start());
     printRow([amount(fleet), "starting 3 again after SIGKILL", "", amount(restartMs / 1000, "s"), "", "", "", "", ""]);
     await step("returning to 3", each, () => holders[2].order("nodes", "comeBack"));
-    await isListed(operator, fleet);
+    await untilListed(operator, fleet);
     await operator.invokeEach(holders[2].nodeIds);
     if (size === SIZES.at(-1)) await step(`idle for ${IDLE_SECONDS} s`, fleet, () => lab.sleep(IDLE_SECONDS * 1000));
     printMemory("memory, over the whole fleet", fleet, sinceEmpty);
@@ -107,10 +115,13 @@ async function catchUp(cluster, fleet) {
 }
 
 const secured = await new Cluster().start({ tls: true });
-await measureReturn("A gateway of three, over TLS", secured.gateways[0], RETURNING);
-await secured.stop();
+await measureReturn("A gateway of three, over TLS", secured.gateways[0], RETURNING).finally(() => secured.stop());
 
 const cluster = await new Cluster().start();
-await roundTrips(cluster.gateways);
-await growFleet(cluster);
+try {
+  await roundTrips(cluster.gateways);
+  await growFleet(cluster);
+} finally {
+  await cluster.stop();
+}
 process.exit();

@@ -58,7 +58,11 @@ export class Cluster {
     return Math.max(...this.servers.map(({ store }) => files(store).reduce((bytes, file) => bytes + size(file), 0)));
   }
 
+  /** Shows the gateways' last warnings, which may explain a slow step or a failure. */
   stop() {
+    for (const [index, { child }] of this.gateways.entries()) {
+      for (const line of child.log.match(/^.*\b(warn|warning|error)\b.*$/gim)?.slice(-5) ?? []) console.error(`gateway ${index + 1}: ${line}`);
+    }
     return Promise.all([...this.gateways, ...this.servers].map(({ child }) => child.stop()));
   }
 }
