@@ -3,9 +3,10 @@
 use anyhow::{Context, Result, ensure};
 use chela_protocol::access::Scope;
 use chela_protocol::connect::{ClientInfo, ConnectAuth, ConnectParams};
+use chela_protocol::events::PRESENCE_CHANGES_CAP;
 use chela_protocol::frame::Frame;
 use chela_protocol::methods::{
-    InvitationCreate, InvitationCreated, InvitationParams, Method, NodeInvoke, NodeList,
+    InvitationCreate, InvitationCreated, InvitationParams, Method, NodeInvoke, NodeList, PageParams,
 };
 use chela_protocol::setup_code::SetupCode;
 use chela_protocol::{RawJson, Secret};
@@ -17,8 +18,6 @@ use crate::link::{self, BUSY_READ_BYTES, Dialler, Gateway, Link};
 use crate::nodes::Answer;
 use crate::window::{self, Pace, Timing, Until};
 
-/// Without it, the gateway sends the whole fleet's presence at each change.
-const PRESENCE_CHANGES_CAP: &str = "presence-changes";
 const INVITATION_MS: u64 = 60 * 60 * 1000;
 
 #[derive(Deserialize)]
@@ -104,17 +103,10 @@ impl Operator {
     }
 
     pub async fn count_connected(&mut self, limit: Option<u32>) -> Result<usize> {
-        #[derive(Serialize)]
-        struct Params {
-            #[serde(skip_serializing_if = "Option::is_none")]
-            limit: Option<u32>,
-            #[serde(skip_serializing_if = "Option::is_none")]
-            after: Option<RawJson>,
-        }
         #[derive(Deserialize)]
         struct Page {
             nodes: Vec<Row>,
-            next: Option<RawJson>,
+            next: Option<String>,
         }
         #[derive(Deserialize)]
         struct Row {
@@ -122,7 +114,8 @@ impl Operator {
         }
         let (mut count, mut after) = (0, None);
         loop {
-            let page: Page = self.0.call(NodeList::NAME, Params { limit, after }).await?;
+            let params = PageParams { limit, after, ..Default::default() };
+            let page: Page = self.0.call(NodeList::NAME, params).await?;
             count += page.nodes.iter().filter(|row| row.connected).count();
             after = page.next;
             if after.is_none() {
