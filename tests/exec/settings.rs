@@ -259,3 +259,14 @@ async fn a_deny_rule_that_will_not_match_and_a_link_to_nothing_are_pointed_out()
     std::os::unix::fs::symlink("moved.toml", install.home().join("policy.toml")).unwrap();
     assert!(install.run(&["policy", "show"]).await.failure().contains("a link to moved.toml"));
 }
+
+#[tokio::test]
+async fn a_deny_rule_in_curly_quotes_is_not_saved_and_one_in_the_file_is_named() {
+    let install = chela!();
+    for rule in [&["rm", "--args", "“(^| )-r”"][..], &["‘rm’"]] {
+        let refusal = install.run(&[&["policy", "deny"], rule].concat()).await.failure();
+        assert_has(&refusal, "curly quotes");
+    }
+    install.write("policy.toml", "[[deny]]\nprogram = 'rm'\nargs = '“-r”'\n");
+    assert_has(&install.run(&["policy", "show"]).await.stderr, "curly quotes");
+}

@@ -90,7 +90,9 @@ impl PolicyFiles {
 
     /// `None` means that the rule is there already.
     pub fn deny(&self, rule: &DenyRule) -> Result<Option<Edit>, PolicyError> {
-        if let Some(flaw) = rule.flaw() {
+        if let Some(flaw) =
+            rule.flaw().or_else(|| rule.doubt().filter(|_| rule.has_typeset_quotes()))
+        {
             return Err(PolicyError::Rejected(flaw));
         }
         let lock = self.lock()?;
@@ -113,7 +115,7 @@ impl PolicyFiles {
                 .into_iter()
                 .for_each(|rules| rules.push(table.clone().into_inline_table())),
         }
-        let warning = absence(&rule.program, &Machine::of_this_process());
+        let warning = rule.doubt().or_else(|| absence(&rule.program, &Machine::of_this_process()));
         Ok(Some(Edit { warning, ..self.edit(format!("deny {rule}"), lock, self.checked(&file)?) }))
     }
 

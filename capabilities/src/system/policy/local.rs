@@ -71,9 +71,18 @@ impl DenyRule {
         program_flaw(&self.program).or_else(|| linear_flaw(self.args.as_deref()?))
     }
 
+    /// As a word processor or a chat leaves them around pasted text.
+    pub(super) fn has_typeset_quotes(&self) -> bool {
+        let quotes = ['“', '”', '„', '‘', '’', '«', '»'];
+        let mut texts = std::iter::once(&self.program).chain(&self.args);
+        texts.any(|text| text.starts_with(quotes) && text.ends_with(quotes))
+    }
+
     /// Why a rule that is valid will hardly match what its owner means.
     pub(super) fn doubt(&self) -> Option<String> {
-        let why = if self.program.contains(['^', '$', '|', ',', '(', '{']) {
+        let why = if self.has_typeset_quotes() {
+            "it is in curly quotes, which count as part of it; type straight ones"
+        } else if self.program.contains(['^', '$', '|', ',', '(', '{']) {
             "`program` is one name or path, in which only `*` and `?` are special; write one rule for each program"
         } else if self.args.as_ref()?.contains(['\u{8}', '\u{c}']) {
             r"in double quotes, TOML reads \b and \f as control characters; put the pattern in single quotes"

@@ -21,6 +21,36 @@ const FOLDER_FOLLOWERS: &str = "git hg make gmake cmake ninja go cargo npm pnpm 
 const WELL_KNOWN: &str = "sh bash dash zsh env xargs python python3 perl ruby node php";
 
 pub fn warning(entry: &AllowlistEntry, machine: &Machine) -> Option<String> {
+    power_warning(entry, machine).or_else(|| {
+        let args = entry.arg_pattern.as_deref().filter(|args| is_half_anchored(args))?;
+        Some(format!(
+            "in `{}`, ^ and $ do not hold for every side of the |, so further arguments pass; put the sides in brackets, as in '^(a|b)$'",
+            excerpt(args)
+        ))
+    })
+}
+
+/// Whether a pattern that looks whole, as `^a|b$` does, has an alternative that is not.
+fn is_half_anchored(args: &str) -> bool {
+    let (mut depth, mut is_escaped, mut is_in_class) = (0, false, false);
+    let is_divider = |c: char| {
+        let is_plain = std::mem::take(&mut is_escaped);
+        match c {
+            _ if is_plain => {}
+            '\\' => is_escaped = true,
+            '[' | ']' => is_in_class = c == '[',
+            _ if is_in_class => {}
+            '(' => depth += 1,
+            ')' => depth -= 1,
+            _ => return c == '|' && depth == 0,
+        }
+        false
+    };
+    let is_whole = |part: &str| part.starts_with('^') && part.ends_with('$');
+    is_whole(args) && !args.split(is_divider).all(is_whole)
+}
+
+fn power_warning(entry: &AllowlistEntry, machine: &Machine) -> Option<String> {
     let program = entry.pattern.trim();
     let (name, power) = names(program, machine).into_iter().find_map(|name| {
         let power = power(&name)?;
@@ -165,6 +195,14 @@ mod tests {
             ..AllowlistEntry::default()
         };
         warning(&entry, &Machine::of_this_process()).is_some()
+    }
+
+    #[test]
+    fn an_alternative_that_escapes_the_anchors_is_named() {
+        assert!(warns("id", Some("^-u|-g$")));
+        for sound in ["^(-u|-g)$", "^-u$|^-g$", r"^a\|b$", "^[|]$", "-u|-g"] {
+            assert!(!warns("id", Some(sound)), "{sound}");
+        }
     }
 
     #[test]
