@@ -82,11 +82,14 @@ impl Listening {
         }
         let is_pinned = settings.pin_certificate && url.starts_with("wss:");
         let fingerprint = self.fingerprint.clone().filter(|_| is_pinned);
-        if fingerprint.is_some() && others.iter().any(|it| it.fingerprint != fingerprint) {
-            return Err(ErrorShape::invalid_request(
-                "the cluster's gateways have different certificates, and a code pins one; give them \
-                 all the same, or set pin_certificate = false if nodes trust their issuer",
-            ));
+        let odd = others.iter().find(|it| it.fingerprint != self.fingerprint);
+        if let Some(odd) = odd.filter(|_| settings.pin_certificate) {
+            return Err(ErrorShape::invalid_request(format!(
+                "this gateway and the one at {} have different certificates, or one has no TLS, and a \
+                 code pins one; give all the same, or set pin_certificate = false if nodes trust \
+                 their issuer",
+                odd.urls.first().map_or("an unknown address", String::as_str)
+            )));
         }
         Ok(Advertised { url, all_urls: urls, source, fingerprint })
     }

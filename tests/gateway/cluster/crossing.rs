@@ -174,3 +174,16 @@ async fn copies_streams_and_jobs_cross() {
     .await;
     assert_eq!(run(&["attach", job]).await, "later\n");
 }
+
+#[tokio::test]
+async fn what_either_gateway_blocks_is_refused() {
+    let nats = Nats::start().await;
+    let one = member(&nats, "deny_commands = ['system.which']").await;
+    let other = member(&nats, "deny_commands = ['system.run']").await;
+    let node = Caller::chela(&["system.run", "system.which"]).serve(&one).await;
+    let mut operator = admin(&other).await;
+    for command in ["system.run", "system.job.list", "system.which"] {
+        let asked = invoke(&node.id, command, json!({ "command": ["x"] }));
+        assert_says(&operator.refusal("node.invoke", asked).await, "not allowed");
+    }
+}

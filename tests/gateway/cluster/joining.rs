@@ -99,6 +99,55 @@ async fn each_kind_of_credential_is_read_and_a_wrong_one_is_named() {
 }
 
 #[tokio::test]
+async fn a_token_that_was_replaced_never_comes_back() {
+    let (nats, home) = (Nats::start().await, chela!());
+    let args = ["--nats", &nats.url()];
+    start(&home, &args).await.stop().await;
+    let old = home.read("gateway/token");
+    let _given_another = member(&nats, "").await;
+    let forgetful = start(&home, &args).await;
+    assert!(forgetful.log().contains("give it the same --token-file"));
+    assert_ne!(home.read("gateway/token"), old);
+    let file = home.scratch().join("backup");
+    let report = home.run(&["gateway", "backup", file.to_str().unwrap()]).await.stderr;
+    assert!(report.contains("does not hold the shared secret"), "{report}");
+}
+
+#[tokio::test]
+async fn tls_files_are_read_as_editors_save_them() {
+    let made = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
+    let (certificate, key) = (made.cert.pem(), made.signing_key.serialize_pem());
+    let saved = |text: &str| format!("\u{feff}{}", text.replace('\n', "\r\n"));
+    let install = configured("nats_ca = 'ca.pem'\nnats_cert = 'ca.pem'\nnats_key = 'key.pem'")
+        .with_file("server.pem", certificate.clone() + &key)
+        .with_file("ca.pem", saved(&certificate))
+        .with_file("key.pem", saved(&key));
+    let pem = install.home().join("server.pem");
+    let tls =
+        format!("tls {{ cert_file: {pem:?}, key_file: {pem:?}, ca_file: {pem:?}, verify: true }}");
+    let nats = Nats::start_with(&tls).await;
+    start(&install, &["--nats", &nats.url()]).await;
+}
+
+#[tokio::test]
+async fn it_names_a_missing_permission_and_a_log_that_is_gone() {
+    let user = "{ user: a, password: b, permissions: { subscribe: ['_INBOX.>'] } }";
+    let deaf = Nats::start_with(&format!("authorization {{ users: [{user}] }}")).await;
+    let install = configured("nats_credentials = 'login'").with_file("login", "a:b");
+    let waiting = install.spawn(&["gateway", "--port", "0", "--nats", &deaf.url()]);
+
+    let mut nats = Nats::start().await;
+    let gateway = member(&nats, "").await;
+    nats.process.kill();
+    std::fs::remove_dir_all(nats.store()).unwrap();
+    nats.restart().await;
+    gateway.process.wait_for_line("NATS no longer has the cluster's log").await;
+    until_ready(&gateway, 503).await;
+    waiting.wait_for_line("publish and subscribe to chela.>").await;
+    assert!(!waiting.log().contains("listening on"));
+}
+
+#[tokio::test]
 async fn mistakes_are_refused_with_the_next_step() {
     for (args, advice) in [
         (&["--nats", "nats://user:hush@127.0.0.1"][..], "--nats-credentials"),
@@ -113,13 +162,13 @@ async fn mistakes_are_refused_with_the_next_step() {
     }
 
     let nats = Nats::start().await;
+    let mut gateway = member(&nats, "").await;
     let mut single = single_gateway("").await;
     Caller::node(&[]).connect(&single).await;
     single.process.kill();
     let refusal = single.install.run(&["gateway", "--nats", &nats.url()]).await.failure();
     assert!(refusal.contains("gateway restore FILE --nats"), "{refusal}");
 
-    let mut gateway = member(&nats, "").await;
     gateway.process.kill();
     assert!(gateway.install.run(&["gateway"]).await.failure().contains("start it with --nats"));
     let elsewhere = ["gateway", "--nats", &nats.url(), "--nats-name", "typo"];

@@ -118,7 +118,7 @@ fn copy_databases(folder: &Path, names: &[String], bench: &Path) -> Result<(), B
 fn given_from_outside(home: &Home, bench: &Path) -> Vec<String> {
     let mut lacking = Vec::new();
     if !bench.join(member::TOKEN).exists() {
-        lacking.push("the shared secret, since the gateway did not make its own".into());
+        lacking.push("the shared secret, which is not in the gateway's folder".into());
     }
     let served = GatewayAddress::read(home).ok().flatten().and_then(|it| it.tls_fingerprint);
     let own = bench.join(member::CERTIFICATE);

@@ -16,6 +16,7 @@ use crate::step::Step;
 
 /// Also how late a gateway can be with an entry that did not reach it by itself.
 const BEAT: Duration = Duration::from_millis(500);
+const BEATS_BETWEEN_CHECKS: u64 = 20;
 /// A gateway without a beat for this long, while this one's came back, is given up.
 const SILENCE: Duration = Duration::from_secs(5);
 
@@ -28,7 +29,7 @@ fn every(period: Duration) -> Interval {
 pub async fn beat(member: Arc<Member>) {
     let (gateway, mut ticks) = (&member.gateway, every(BEAT));
     let address = gateway.listening.address_for_peers(&gateway.config.settings);
-    loop {
+    for count in 1_u64.. {
         ticks.tick().await;
         if member.is_loading.load(Relaxed) {
             continue;
@@ -40,6 +41,15 @@ pub async fn beat(member: Arc<Member>) {
             Ok(Ok(number)) if number <= read => member.is_rolled_back.notify_one(),
             Ok(Err(error)) => tracing::debug!("{error}"),
             _ => {}
+        }
+        if count.is_multiple_of(BEATS_BETWEEN_CHECKS)
+            && member.peers.standing.is_cut_off()
+            && member.log.is_gone().await
+        {
+            tracing::error!(
+                "NATS no longer has the cluster's log; bring its data back, or stop the gateways and run \
+                 `chela gateway restore FILE --nats URL`"
+            );
         }
     }
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use chela_host::Home;
 use chela_protocol::Secret;
+use chela_protocol::access::Role;
 use tokio::sync::{oneshot, watch};
 use tokio::task::JoinSet;
 
@@ -49,19 +50,24 @@ impl Joining {
         nats: &NatsSettings,
         config: &mut Config,
     ) -> Result<Self, StartError> {
+        check_no_nodes_are_left_behind(home)?;
         let patience = &mut Patience::endless();
         let nats = Nats::connect(nats, patience).await?;
+        patience.persist(|| switchboard::check_permissions(&nats)).await?;
         let log = patience.persist(|| Stream::log(&nats)).await?;
         let history = patience.persist(|| Stream::history(&nats, &config.settings)).await?;
         let fleet = patience.persist(|| find_or_found(&log, home)).await?;
 
         let (folder, mut shared) = (home.gateway_dir(), Vec::new());
         let own_token = secrets::read(&folder, secrets::TOKEN)?;
-        if let Auth::Secrets { tokens, .. } = &mut config.auth
-            && let Some(token) = tokens.iter_mut().find(|it| Some(&**it) == own_token.as_ref())
-        {
-            *token = secrets::share(&log, &folder, secrets::TOKEN).await?;
-            shared.push(token.clone());
+        if let Auth::Secrets { tokens, .. } = &mut config.auth {
+            if let Some(token) = tokens.iter_mut().find(|it| Some(&**it) == own_token.as_ref()) {
+                *token = secrets::token(&log, &folder, token).await?;
+            } else {
+                patience.persist(|| secrets::retire_token(&log, tokens)).await?;
+            }
+            // Each is handed only to one who names its hash, which NATS has for the cluster's alone.
+            shared.extend(tokens.iter().cloned());
         }
         if config.settings.tls && config.settings.tls_cert.is_none() {
             Tls::load(&config.settings, &folder)?;
@@ -140,32 +146,32 @@ async fn find_or_found(log: &Stream, home: &Home) -> Result<String, ClusterError
     if let Some((_, entry)) = snapshot::latest(log).await? {
         return Ok(entry.fleet);
     }
-    check_nothing_is_left_behind(home, &log.nats.settings.name).map_err(ClusterError::lasting)?;
+    if Note::read(home).map_err(ClusterError::lasting)?.is_some() {
+        return Err(ClusterError::Lasting(format!(
+            "this home's gateway was of a cluster, and NATS holds none called {}; check --nats and \
+             --nats-name, run `chela gateway restore FILE --nats URL`, or begin anew in an empty home",
+            log.nats.settings.name
+        )));
+    }
     snapshot::found(log, chela_host::clock::now_ms(), Vec::new(), BTreeMap::new()).await?;
     snapshot::latest(log).await?.map(|(_, entry)| entry.fleet).ok_or(ClusterError::Overtaken)
 }
 
-/// An empty cluster would turn away every node that this home knows.
-fn check_nothing_is_left_behind(home: &Home, name: &str) -> Result<(), StartError> {
-    if Note::read(home)?.is_some() {
-        return Err(StartError::Refused(format!(
-            "this home's gateway was of a cluster, and NATS holds none called {name}; check --nats and \
-             --nats-name, run `chela gateway restore FILE --nats URL`, or begin anew in an empty home"
-        )));
-    }
+/// The cluster would turn away every node that a single gateway of this home has paired.
+fn check_no_nodes_are_left_behind(home: &Home) -> Result<(), StartError> {
     let database = home.gateway_dir().join("gateway.sqlite");
-    let is_node =
-        |it: &&crate::pairing::Device| it.grant(chela_protocol::access::Role::Node).is_some();
-    if database.exists()
-        && Registry::load(&Store::open(&database)?)?.devices().any(|it| is_node(&it))
-    {
-        return Err(StartError::Refused(
-            "this home has paired nodes, and the cluster is empty; move them there with `chela gateway \
-             backup FILE` and `chela gateway restore FILE --nats URL`, or use an empty home"
-                .into(),
-        ));
+    if Note::read(home)?.is_some() || !database.exists() {
+        return Ok(());
     }
-    Ok(())
+    if Registry::load(&Store::open(&database)?)?.devices().all(|it| it.grant(Role::Node).is_none())
+    {
+        return Ok(());
+    }
+    Err(StartError::Refused(
+        "this home has a single gateway with paired nodes; use an empty home, or make a new cluster \
+         of it with `chela gateway backup FILE` and `chela gateway restore FILE --nats URL`"
+            .into(),
+    ))
 }
 
 impl Membership {

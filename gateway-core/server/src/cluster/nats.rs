@@ -8,6 +8,9 @@ use async_nats::{
     Client, ConnectError, ConnectErrorKind, ConnectOptions, Event, ReconnectToServer, ServerAddr,
 };
 use chela_host::settings::read_text;
+use tokio_rustls::rustls::pki_types::pem::PemObject;
+use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use tokio_rustls::rustls::{ClientConfig, RootCertStore};
 
 use super::error::{ClusterError, Patience};
 use super::settings::NatsSettings;
@@ -84,16 +87,13 @@ fn options(settings: &NatsSettings, first_turn: usize) -> Result<ConnectOptions,
         .event_callback(|event| {
             match event {
                 Event::ServerError(error) => tracing::warn!("NATS says: {error}"),
-                Event::Disconnected => tracing::info!("the link to NATS was lost"),
                 other => tracing::debug!("NATS: {other}"),
             }
             std::future::ready(())
         });
     if let Some(ca) = &settings.ca {
-        read(ca, "--nats-ca")?;
-        options = options.add_root_certificates(ca.clone());
-    }
-    if let Some((certificate, key)) = &settings.identity {
+        options = options.tls_client_config(tls(ca, settings)?);
+    } else if let Some((certificate, key)) = &settings.identity {
         read(certificate, "--nats-cert").and(read(key, "--nats-key"))?;
         options = options.add_client_certificate(certificate.clone(), key.clone());
     }
@@ -104,6 +104,31 @@ fn options(settings: &NatsSettings, first_turn: usize) -> Result<ConnectOptions,
             path.display()
         ))
     })
+}
+
+/// async-nats would read the files itself, and pass over a certificate behind a byte order mark.
+fn tls(ca: &Path, settings: &NatsSettings) -> Result<ClientConfig, ClusterError> {
+    let unusable = |path: &Path, what| {
+        ClusterError::Lasting(format!("{} has no usable PEM {what}", path.display()))
+    };
+    let certificates = |path, flag| {
+        let all: Result<Vec<_>, _> =
+            CertificateDer::pem_slice_iter(read(path, flag)?.as_bytes()).collect();
+        all.ok().filter(|all| !all.is_empty()).ok_or_else(|| unusable(path, "certificate"))
+    };
+    let mut issuers = RootCertStore::empty();
+    issuers.add_parsable_certificates(certificates(ca, "--nats-ca")?);
+    let builder = ClientConfig::builder_with_provider(crate::net::tls_provider())
+        .with_safe_default_protocol_versions();
+    let builder = builder.map_err(ClusterError::lasting)?.with_root_certificates(issuers);
+    let Some((certificate, key)) = &settings.identity else {
+        return Ok(builder.with_no_client_auth());
+    };
+    let private_key = PrivateKeyDer::from_pem_slice(read(key, "--nats-key")?.as_bytes())
+        .map_err(|_| unusable(key, "private key"))?;
+    let config =
+        builder.with_client_auth_cert(certificates(certificate, "--nats-cert")?, private_key);
+    config.map_err(|_| unusable(key, "private key for --nats-cert"))
 }
 
 fn read(path: &Path, flag: &str) -> Result<String, ClusterError> {

@@ -18,6 +18,8 @@ use super::stream::Stream;
 
 pub const TOKEN: &str = "token";
 pub const CERTIFICATE: &str = "tls.pem";
+/// Stands in the token's place, with its hash, once a gateway has been given another.
+const RETIRED_TOKEN: &str = "retired-token";
 /// Gateways that start together need a moment until the first can answer.
 pub const PATIENCE: Duration = Duration::from_secs(20);
 const ANSWER_PATIENCE: Duration = Duration::from_secs(2);
@@ -42,6 +44,36 @@ pub fn install(folder: &Path, name: &str, secret: &Secret) -> Result<(), Cluster
         write(&format!(".{name}.{:.8}", digest(&earlier)), &earlier)?;
     }
     write(name, secret)
+}
+
+/// For a gateway that was given its secrets. The cluster's own token must then never come back.
+pub async fn retire_token(log: &Stream, given: &[Secret]) -> Result<(), ClusterError> {
+    let (last, mut entry) = snapshot::latest(log).await?.ok_or(ClusterError::Overtaken)?;
+    let secrets = &mut entry.body.secrets;
+    let token = secrets.remove(TOKEN).unwrap_or_default();
+    if secrets.contains_key(RETIRED_TOKEN) || given.iter().any(|it| digest(it) == token) {
+        return Ok(());
+    }
+    secrets.insert(RETIRED_TOKEN.into(), token);
+    snapshot::replace(log, last, entry).await
+}
+
+/// The token for a gateway that was given none: the cluster's, or one of its own if that is retired.
+pub async fn token(log: &Stream, folder: &Path, own: &Secret) -> Result<Secret, ClusterError> {
+    let latest = Patience::endless().persist(|| snapshot::latest(log)).await?;
+    let Some(retired) = latest.and_then(|(_, mut entry)| entry.body.secrets.remove(RETIRED_TOKEN))
+    else {
+        return share(log, folder, TOKEN).await;
+    };
+    tracing::warn!(
+        "the cluster's gateways are given their token, and this one was not; it takes only a token \
+         of its own until you give it the same --token-file"
+    );
+    if digest(own) != retired {
+        return Ok(own.clone());
+    }
+    let fresh = Secret::new(chela_host::random::token().map_err(ClusterError::lasting)?);
+    install(folder, TOKEN, &fresh).map(|()| fresh)
 }
 
 /// Makes the file `name` in `folder` the cluster's: this one if it has none, and otherwise that one.

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use async_nats::jetstream::context::{CreateStreamErrorKind, PublishErrorKind};
+use async_nats::jetstream::context::{CreateStreamErrorKind, GetStreamErrorKind, PublishErrorKind};
 use async_nats::jetstream::message::{PublishMessage, StreamMessage};
 use async_nats::jetstream::stream::{
     self, Config, RawMessageError, RawMessageErrorKind, Republish,
@@ -162,6 +162,14 @@ impl Stream {
                 Err(ClusterError::Passing(format!("cannot read the {}: {error}", self.role)))
             }
         }
+    }
+
+    /// Whether NATS answers that it has no such stream.
+    pub async fn is_gone(&self) -> bool {
+        let found = self.context.get_stream(&self.stream.cached_info().config.name).await;
+        found.is_err_and(|error| {
+            matches!(error.kind(), GetStreamErrorKind::JetStream(it) if it.error_code() == ErrorCode::STREAM_NOT_FOUND)
+        })
     }
 
     /// The numbers of its first and its last message.

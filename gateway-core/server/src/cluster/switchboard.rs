@@ -1,18 +1,38 @@
 //! Carrying letters between gateways, through core NATS.
 
 use std::sync::{Arc, PoisonError};
+use std::time::Duration;
 
 use async_nats::Subscriber;
 use futures_util::StreamExt;
 use tokio::sync::mpsc;
 
+use super::error::ClusterError;
 use super::member::Member;
 use super::nats::Nats;
 use crate::net;
 use crate::peers::{GatewayId, Letter, Notice};
 
+const ECHO_PATIENCE: Duration = Duration::from_secs(2);
+
 pub fn subject(nats: &Nats, to: Option<GatewayId>) -> String {
     to.map_or_else(|| nats.subject("all"), |gateway| nats.subject(format_args!("to.{gateway}")))
+}
+
+/// NATS drops what a user may not send or hear, and tells only its log. So a letter is tried.
+pub async fn check_permissions(nats: &Nats) -> Result<(), ClusterError> {
+    for subject in [subject(nats, None), subject(nats, Some(GatewayId::random()))] {
+        let mut letters =
+            nats.client.subscribe(subject.clone()).await.map_err(ClusterError::passing)?;
+        nats.client.publish(subject, Default::default()).await.map_err(ClusterError::passing)?;
+        if tokio::time::timeout(ECHO_PATIENCE, letters.next()).await.is_err() {
+            let all = nats.subject(">");
+            let problem =
+                format!("it passes on no message; let this user publish and subscribe to {all}");
+            return Err(ClusterError::Passing(problem));
+        }
+    }
+    Ok(())
 }
 
 pub async fn send(nats: Nats, mut letters: mpsc::Receiver<Letter>) {

@@ -8,6 +8,10 @@ use std::sync::Arc;
 use call::advised;
 pub use call::{Answer, Call, Handler, Plan, Reply};
 use chela_protocol::access::{Access, Role};
+use chela_protocol::channel::base_command;
+use chela_protocol::commands::Command;
+use chela_protocol::commands::approvals::{ExecApprovalsGet, ExecApprovalsSet};
+use chela_protocol::commands::files::FsListDir;
 use chela_protocol::error::ErrorShape;
 use chela_protocol::frame::Request;
 use chela_protocol::methods::{CONNECT, MethodId, Serve};
@@ -74,10 +78,21 @@ fn host_for(
     #[serde(rename_all = "camelCase")]
     struct Addressed {
         node_id: String,
+        command: Option<String>,
     }
     let may_leave = gateway.peers.is_some() && matches!(session.place, Place::Here);
     let params = params.filter(|_| may_leave && FOLLOW_THE_NODE.contains(&method))?;
-    let Addressed { node_id } = serde_json::from_str(params).ok()?;
+    let Addressed { node_id, command } = serde_json::from_str(params).ok()?;
+    let command = match method {
+        MethodId::NodeApprovalsGet => Some(ExecApprovalsGet::NAME),
+        MethodId::NodeApprovalsSet => Some(ExecApprovalsSet::NAME),
+        MethodId::NodeListDir => Some(FsListDir::NAME),
+        _ => command.as_deref().map(|name| base_command(name).unwrap_or(name)),
+    };
+    // The lists of both gateways hold, so what this one blocks is refused here.
+    if command.is_some_and(|name| gateway.commands.check(name).is_err()) {
+        return None;
+    }
     let state = gateway.state();
     let is_entitled = session.outbox.is_open() && state.reaches(session, &node_id);
     state.sessions.node(&node_id).filter(|_| is_entitled)?.host()

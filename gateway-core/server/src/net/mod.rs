@@ -18,4 +18,4 @@ pub use errands::run_errand;
 pub use lobby::Lobby;
 pub use relay::relay;
 pub use replay::replay;
-pub use tls::Tls;
+pub use tls::{Tls, provider as tls_provider};

@@ -46,11 +46,7 @@ impl Tls {
         let private_key = PrivateKeyDer::from_pem_slice(read(key)?.as_bytes())
             .map_err(|_| problem(key, "has no PEM private key, or one with a passphrase"))?;
 
-        #[expect(deprecated, reason = "ring lacks post-quantum key exchange, but builds anywhere")]
-        let mut provider = rustls::crypto::ring::default_provider();
-        // rustls takes P-384 whenever it may, and ring holds the event loop for over 1 ms with it.
-        provider.kx_groups.retain(|group| group.name() != rustls::NamedGroup::secp384r1);
-        let mut config = rustls::ServerConfig::builder_with_provider(Arc::new(provider))
+        let mut config = rustls::ServerConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
             .and_then(|config| config.with_no_client_auth().with_single_cert(chain, private_key))
             .map_err(|error| {
@@ -60,6 +56,14 @@ impl Tls {
         config.send_tls13_tickets = 0;
         Ok(Self { acceptor: Arc::new(config).into(), fingerprint })
     }
+}
+
+pub fn provider() -> Arc<rustls::crypto::CryptoProvider> {
+    #[expect(deprecated, reason = "ring lacks post-quantum key exchange, but builds anywhere")]
+    let mut provider = rustls::crypto::ring::default_provider();
+    // rustls takes P-384 whenever it may, and ring holds the event loop for over 1 ms with it.
+    provider.kx_groups.retain(|group| group.name() != rustls::NamedGroup::secp384r1);
+    provider.into()
 }
 
 fn self_signed() -> Result<String, StartError> {
