@@ -12,7 +12,7 @@ use chela_protocol::frame::Frame;
 use chela_protocol::identity::DeviceKey;
 use chela_protocol::methods::{Method, NodeEvent, NodeEventParams, NodeInvokeResult};
 use serde::{Deserialize, Serialize};
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{Semaphore, mpsc, watch};
 use tokio_tungstenite::tungstenite::Message;
 
 use crate::link::{self, BUSY_READ_BYTES, Dialler, Gateway, LEAN_READ_BYTES, Link};
@@ -30,6 +30,9 @@ const COMMANDS: [&str; 7] = [
 ];
 const STATS_EVENT: &str = "node.host.stats";
 const STATS: &str = r#"{"cpuCount":4,"loadAverage":[0.1,0.2,0.3],"memoryTotalBytes":8000000000,"memoryFreeBytes":4000000000}"#;
+
+/// A real fleet spreads its reports over a minute.
+static REPORTS_IN_FLIGHT: Semaphore = Semaphore::const_new(256);
 
 /// As a chela node waits in a short outage.
 const RETRY_MS: std::ops::Range<u64> = 300..600;
@@ -193,6 +196,7 @@ impl Node {
             }
             let (event, payload_json) = (STATS_EVENT.into(), Some(STATS.into()));
             let params = NodeEventParams { event, payload: None, payload_json };
+            let _turn = REPORTS_IN_FLIGHT.acquire().await?;
             let sent = link.call::<serde::de::IgnoredAny>(NodeEvent::NAME, params).await;
             report.send(sent.map(|_| Tries::default())).await?;
         }
