@@ -13,7 +13,7 @@ use chela_protocol::methods::TokenRotated;
 #[derive(clap::Args, Debug, Clone, Default)]
 #[command(next_help_heading = "Gateway")]
 pub struct GatewayArgs {
-    /// The gateway's address [default: the gateway in this home, else ws://127.0.0.1:18789]
+    /// The gateway's address, or several with commas between [default: the gateway in this home, else ws://127.0.0.1:18789]
     #[arg(long, env = "CHELA_URL", hide_env_values = true)]
     url: Option<String>,
     /// The gateway's host, in place of the one in the address
@@ -56,7 +56,8 @@ impl GatewayArgs {
     pub fn to_config(&self) -> Config {
         let args = self.clone();
         let mut config = Config::default();
-        config.url = args.url.filter(|url| !url.is_empty());
+        let mut urls = addresses(args.url.as_deref().unwrap_or_default()).into_iter();
+        (config.url, config.urls) = (urls.next(), urls.collect());
         config.host = args.host;
         config.port = args.port;
         config.context_path = args.context_path;
@@ -69,6 +70,20 @@ impl GatewayArgs {
         config.token = args.token;
         config.with_secrets_from_environment()
     }
+}
+
+/// Splits a list at its commas. One within a path stays, unless a scheme follows it.
+fn addresses(list: &str) -> Vec<String> {
+    let has_path = |url: &str| url.split_once("://").map_or(url, |(_, rest)| rest).contains('/');
+    let mut urls = Vec::<String>::new();
+    for piece in list.split(',') {
+        match urls.last_mut() {
+            Some(last) if has_path(last) && !piece.contains("://") => last.extend([",", piece]),
+            _ if piece.is_empty() => {}
+            _ => urls.push(piece.into()),
+        }
+    }
+    urls
 }
 
 /// An operator's way into the gateway that the flags, the environment or the home name.
@@ -100,5 +115,17 @@ impl Login {
 
     pub fn keep_rotated(&self, rotated: &TokenRotated) -> Result<bool, LoginError> {
         Ok(self.0.keep_rotated(rotated)?)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_comma_parts_addresses_unless_it_is_in_a_path() {
+        assert_eq!(addresses("a:1,b,"), ["a:1", "b"]);
+        assert_eq!(addresses("wss://a/x,y,wss://b/x"), ["wss://a/x,y", "wss://b/x"]);
+        assert!(addresses("").is_empty());
     }
 }

@@ -164,10 +164,15 @@ interface JobInfo {
   end?: JobEnd;
 }
 
+interface PageParams {
+  limit: number;
+  after?: string;
+}
+
 /** Each method's params and result. */
 interface Methods {
   connect: [object, Hello];
-  "node.list": [Nothing, { nodes: NodeInfo[] }];
+  "node.list": [PageParams, { nodes: NodeInfo[]; next?: string }];
   "node.describe": [{ nodeId: string }, NodeInfo];
   "node.invoke": [
     { nodeId: string; command: string; params: object; timeoutMs: number; idempotencyKey: string },
@@ -178,10 +183,10 @@ interface Methods {
   "node.channel.join": [{ ticket: string }, object];
   "node.rename": [{ nodeId: string; displayName: string }, object];
   "node.labels.update": [{ nodeIds: string[]; set: Labels; remove: string[] }, object];
-  "node.pair.list": [Nothing, { pending: NodeRequest[]; paired: { nodeId: string; commands: string[] }[] }];
+  "node.pair.list": [PageParams, { pending: NodeRequest[]; paired: { nodeId: string; commands: string[] }[]; next?: string }];
   "node.pair.approve": [{ requestId: string }, object];
   "node.pair.reject": [{ requestId: string }, object];
-  "device.pair.list": [Nothing, { pending: DeviceRequest[] }];
+  "device.pair.list": [PageParams, { pending: DeviceRequest[]; paired: object[]; next?: string }];
   "device.pair.approve": [{ requestId: string }, object];
   "device.pair.reject": [{ requestId: string }, object];
   "device.token.revoke": [{ deviceId: string; role: "node" | "operator" }, object];
@@ -218,7 +223,7 @@ interface Commands {
 interface Events {
   "connect.challenge": { nonce: string; ts: number };
   tick: { ts: number };
-  presence: { presence: { deviceId?: string; roles?: string[] }[] };
+  "presence.changes": { rows: Record<string, { roles?: string[] }>; went: string[]; missed?: boolean };
   "node.hostStats": { nodeId: string; hostStats: HostStats };
   "node.invoke.output": { idempotencyKey: string; seq: number; chunk: string };
   "device.pair.requested": DeviceRequest;

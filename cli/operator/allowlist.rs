@@ -74,7 +74,7 @@ async fn run(
     context: Context,
 ) -> anyhow::Result<ExitCode> {
     let session = context.session(&[Scope::Admin]).await?;
-    let known = nodes::list(&session).await?;
+    let known = nodes::candidates(&session, word.as_slice()).await?;
     let selection = filter.select(word, &session, &known).await?;
     if let Action::Allow { agent, program, args } = action {
         let warning = AllowlistEdit::allow(agent, program, args.as_deref(), true)?.warning();

@@ -231,7 +231,7 @@ async fn save<C: Command<Result: Into<Capture>>>(
     // Checked first, so that a bad path does not cost a recording.
     let destination = Destination::check(target.output, context.json)?;
     let session = context.session(&[Scope::Write]).await?;
-    let known = nodes::list(&session).await?;
+    let known = nodes::candidates(&session, target.nodes.node.as_deref().as_slice()).await?;
     let (selection, stop) = (target.nodes.select(&session, &known).await?, stop_on_signal()?);
     let take = async |node: &NodeInfo| {
         let taken = session.invoke::<C>(node, &params, length + CAPTURE_GRACE, &stop).await?;

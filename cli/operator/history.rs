@@ -33,7 +33,7 @@ pub(super) async fn run(args: Args, context: Context) -> anyhow::Result<ExitCode
     let session = context.session(&[Scope::Read, Scope::Approvals]).await?;
     let mut node_ids = None;
     if args.targets.node.is_some() || !args.targets.filter.label.is_empty() {
-        let known = nodes::list(&session).await?;
+        let known = nodes::candidates(&session, args.targets.node.as_deref().as_slice()).await?;
         node_ids = Some(match args.targets.select(&session, &known).await? {
             Selection::One(node) => vec![node.node_id.clone()],
             Selection::Many(all) => all.iter().map(|it| it.node.node_id.clone()).collect(),

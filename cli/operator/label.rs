@@ -62,7 +62,7 @@ pub(super) async fn label(args: LabelArgs, context: Context) -> anyhow::Result<E
     let is_change = !set.is_empty() || !args.remove.is_empty();
     let session = context.session(&[if is_change { Scope::Admin } else { Scope::Read }]).await?;
     fleet::require_labels(&session)?;
-    let known = nodes::list(&session).await?;
+    let known = nodes::candidates(&session, word.as_slice()).await?;
     let chosen = args.filter.select(word, &session, &known).await?.nodes();
     if chosen.is_empty() {
         bail!("there are no nodes; `chela invite` adds one");

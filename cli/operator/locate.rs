@@ -39,7 +39,10 @@ pub(super) async fn run(args: LocateArgs, context: Context) -> anyhow::Result<Ex
         desired_accuracy: args.accuracy.as_deref().map(Into::into),
     };
     let session = context.session(&[Scope::Write]).await?;
-    let (known, deadline) = (nodes::list(&session).await?, args.timeout + FIX_GRACE);
+    let (known, deadline) = (
+        nodes::candidates(&session, args.targets.node.as_deref().as_slice()).await?,
+        args.timeout + FIX_GRACE,
+    );
     let (selection, stop) = (args.targets.select(&session, &known).await?, stop_on_signal()?);
     let ask = async |node: &NodeInfo| {
         anyhow::Ok(session.invoke::<LocationGet>(node, &params, deadline, &stop).await?)

@@ -26,7 +26,7 @@ pub struct NodesArgs {
 
 pub(super) async fn run(args: NodesArgs, context: Context) -> anyhow::Result<ExitCode> {
     let session = context.session(&[Scope::Read]).await?;
-    let known = nodes::list(&session).await?;
+    let known = nodes::candidates(&session, args.targets.node.as_deref().as_slice()).await?;
     let mut all = match args.targets.select(&session, &known).await? {
         many @ Selection::Many(_) => many.nodes(),
         Selection::One(node) => {

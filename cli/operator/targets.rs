@@ -81,7 +81,7 @@ impl Filter {
 }
 
 impl Targets {
-    /// `known` is what [`nodes::list`] gave.
+    /// `known` is what [`nodes::candidates`] gave for `node`.
     pub async fn select<'a>(
         &self,
         session: &Session,
@@ -92,7 +92,7 @@ impl Targets {
 }
 
 impl AnyTargets {
-    /// `known` is what [`nodes::list`] gave.
+    /// `known` is what [`nodes::candidates`] gave for `node`.
     pub async fn select<'a>(
         &self,
         session: &Session,

@@ -1,19 +1,15 @@
 //! `chela watch`.
 
-use std::cell::RefCell;
-use std::collections::BTreeMap;
 use std::process::ExitCode;
 
 use chela_client::ReceivedEvent;
 use chela_operator::nodes::short_id;
-use chela_operator::watch::{self, Sighting};
-use chela_protocol::connect::HelloOk;
+use chela_operator::watch::{self, Move, News, Sighting};
 use chela_protocol::events::{
     DevicePairRequested, DevicePairResolved, EventKind, ExecApprovalRequested,
     ExecApprovalResolved, HealthChanged, NodeHostStats, NodePairRequested, NodePairResolved,
-    Presence, Shutdown,
+    Presence, PresenceChanged, Shutdown,
 };
-use chela_protocol::methods::PresenceEntry;
 use serde_json::Value;
 
 use super::pending::warn_of_partial_view;
@@ -22,6 +18,7 @@ use crate::output::printable;
 
 /// They come on a timer, and would bury the rest.
 const ROUTINE: [&str; 2] = [HealthChanged::NAME, NodeHostStats::NAME];
+const PRESENCE: [&str; 2] = [Presence::NAME, PresenceChanged::NAME];
 const MAX_PAYLOAD_CHARS: usize = 200;
 
 #[derive(clap::Args)]
@@ -42,13 +39,28 @@ impl Args {
         }
         self.events.iter().any(|start| name.starts_with(start))
     }
+
+    fn news(&self, json: bool) -> News {
+        if json && self.wants(Presence::NAME) {
+            // Scripts read the whole lists.
+            News::Lists
+        } else if PRESENCE.iter().chain(&ROUTINE).any(|name| self.wants(name)) {
+            News::Changes
+        } else {
+            News::Nothing
+        }
+    }
 }
 
 pub(super) async fn run(args: Args, context: Context) -> anyhow::Result<ExitCode> {
     let stop = chela_host::signals::stop_requested()?;
-    let present = RefCell::new(Present::default());
-    let greeted = |hello: &HelloOk| {
-        hello.snapshot.iter().for_each(|now| drop(present.borrow_mut().changes(&now.presence)));
+    let news = args.news(context.json);
+    let shows_moves = !context.json && args.wants(PresenceChanged::NAME);
+    let moved = |Move { device_id, name, came, .. }| {
+        if shows_moves {
+            let (name, verb) = (show::optional(name.as_ref()), if came { "came" } else { "went" });
+            print_line(Presence::NAME, &format!("{} ({name}) {verb}", short_id(&device_id)));
+        }
     };
     let report = |sighting: Sighting| match sighting {
         Sighting::Connected { missing_scopes } => {
@@ -65,44 +77,17 @@ pub(super) async fn run(args: Args, context: Context) -> anyhow::Result<ExitCode
                 say!("{}", chela_host::text::printable_json(&frame.to_string()));
             }
         }
-        Sighting::Event(event) => {
-            let lines = match event.payload::<Presence>() {
-                Some(Ok(list)) => present.borrow_mut().changes(&list.presence),
-                _ => vec![summary(&event)],
-            };
-            for line in lines {
-                say!(
-                    "{:.0}  {}",
-                    jiff::Timestamp::now(),
-                    printable(&format!("{}  {line}", event.name()))
-                );
-            }
-        }
+        Sighting::Event(event) if PRESENCE.contains(&event.name()) => {}
+        Sighting::Event(event) => print_line(event.name(), &summary(&event)),
     };
     tokio::select! {
         () = stop => Ok(ExitCode::SUCCESS),
-        Err(error) = watch::follow_from(&*context.dialer, greeted, report) => Err(error.into()),
+        Err(error) = watch::follow_with(&*context.dialer, news, report, moved) => Err(error.into()),
     }
 }
 
-/// The devices that were connected at the last look, by id. Clients without one come and go with
-/// each command that an operator types.
-#[derive(Default)]
-struct Present(BTreeMap<String, String>);
-
-impl Present {
-    fn changes(&mut self, rows: &[PresenceEntry]) -> Vec<String> {
-        let here = rows.iter().filter(|row| row.reason.as_deref() != Some("disconnect"));
-        let named =
-            |row: &PresenceEntry| Some((row.device_id.clone()?, show::optional(row.host.as_ref())));
-        let now: BTreeMap<_, _> = here.filter_map(named).collect();
-        let only_in = |one: &BTreeMap<String, String>, other: &BTreeMap<_, _>, verb| {
-            let only = one.iter().filter(|(id, _)| !other.contains_key(*id));
-            Vec::from_iter(only.map(|(id, name)| format!("{} ({name}) {verb}", short_id(id))))
-        };
-        let before = std::mem::replace(&mut self.0, now.clone());
-        [only_in(&before, &now, "went"), only_in(&now, &before, "came")].concat()
-    }
+fn print_line(event: &str, text: &str) {
+    say!("{:.0}  {}", jiff::Timestamp::now(), printable(&format!("{event}  {text}")));
 }
 
 fn summary(event: &ReceivedEvent) -> String {

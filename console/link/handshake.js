@@ -30,7 +30,7 @@ export async function shakeHands(socket, code) {
         client: CLIENT,
         role: "operator",
         scopes,
-        caps: ["invoke-output"],
+        caps: ["invoke-output", "presence-changes"],
         auth: code === undefined ? { deviceToken: secret } : { bootstrapToken: secret },
         device: { id: key.id, publicKey: key.publicKey, signature, signedAt: challenge.ts, nonce: challenge.nonce },
       });

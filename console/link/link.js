@@ -5,6 +5,7 @@ import { LinkLost, Refusal, Socket } from "./socket.js";
 const FIRST_PAUSE_MS = 250;
 const LONGEST_PAUSE_MS = 4000;
 const TICK_GRACE_MS = 10_000;
+const PAGE_ROWS = 1000;
 
 /** @typedef {Events & {up: null, down: string, gap: null, loggedOut: string}} News */
 
@@ -94,6 +95,21 @@ export class Link {
    */
   call(method, params) {
     return this.isUp && this.#socket ? this.#socket.call(method, params) : Promise.reject(new LinkLost());
+  }
+
+  /**
+   * @template {"node.list" | "node.pair.list" | "device.pair.list"} M
+   * @param {M} method
+   * @returns {AsyncGenerator<Methods[M][1]>}
+   */
+  async *pages(method) {
+    /** @type {PageParams} */
+    const params = { limit: PAGE_ROWS };
+    do {
+      const page = await this.call(method, params);
+      params.after = page.next;
+      yield page;
+    } while (params.after !== undefined);
   }
 
   /** @param {Scope} scope */

@@ -4,13 +4,29 @@ import { pairsOf } from "./labels.js";
 import { Observed } from "./observed.js";
 import { paced } from "./paced.js";
 
-/** A listing holds up the gateway, so 10,000 nodes are listed once in 30 s at most. */
+/** A listing of 10,000 nodes takes 9 MB, and is asked for once in 30 s at most. */
 const REST_MS_PER_NODE = 3;
+const REST_MS_PER_DESCRIPTION = 20;
+/** When more nodes than this change at once, all are listed. */
+const MOST_DOUBTED = 100;
+const PRESENCE_REST_MS = 500;
 const byName = new Intl.Collator(undefined, { numeric: true });
 
 /** @param {NodeInfo} node */
 export function nameOf(node) {
   return node.displayName || node.nodeId.slice(0, 12);
+}
+
+/**
+ * Calls `listener` after anyone has come or gone, but not for each change in a busy fleet.
+ * @param {import("../link/link.js").Link} link @param {() => void} listener @param {AbortSignal} signal
+ */
+export function afterPresence(link, listener, signal) {
+  const tell = paced(async () => {
+    if (!signal.aborted) listener();
+    return PRESENCE_REST_MS;
+  });
+  link.on("presence.changes", () => tell(), signal);
 }
 
 /** @typedef {{node: NodeInfo, pairs: string[], words: string}} Entry */
@@ -21,7 +37,12 @@ export class Fleet extends Observed {
   #entries = new Map();
   /** @type {Entry[] | undefined} */
   #sorted;
+  /** Those that a listing under way has not named yet. @type {Set<string>} */
+  #unlisted = new Set();
+  /** Those that an event has put out of date. @type {Set<string>} */
+  #doubted = new Set();
   #reload = paced(() => this.#list());
+  #refresh = paced(() => this.#describeDoubted());
   isLoaded = false;
   failure = "";
   /** Grows when anything changes that a search or a filter looks at. */
@@ -35,17 +56,9 @@ export class Fleet extends Observed {
     link.on("gap", () => this.#reload());
     // Some changes to a node that is offline have no event.
     link.on("tick", () => document.hidden || this.#reload());
-    link.on("presence", ({ presence }) => {
-      const online = new Set(presence.filter((it) => it.roles?.includes("node")).map((it) => it.deviceId));
-      for (const { node } of this.#entries.values()) {
-        if (node.connected) node.lastSeenAtMs = link.now();
-        node.connected = online.has(node.nodeId);
-      }
-      this.#edited();
-      if (!document.hidden) this.#reload();
-    });
-    link.on("node.pair.requested", () => this.#reload());
-    link.on("node.pair.resolved", () => this.#reload());
+    link.on("presence.changes", (changes) => this.#hear(changes));
+    link.on("node.pair.requested", ({ nodeId }) => this.#doubt(nodeId));
+    link.on("node.pair.resolved", ({ nodeId }) => this.#doubt(nodeId));
     link.on("node.hostStats", ({ nodeId, hostStats }) => {
       const node = this.get(nodeId);
       if (node) node.hostStats = hostStats;
@@ -54,13 +67,43 @@ export class Fleet extends Observed {
     document.addEventListener("visibilitychange", () => document.hidden || this.#reload(), { signal: link.ended });
   }
 
+  /** @param {Events["presence.changes"]} changes */
+  #hear({ rows, went, missed }) {
+    if (missed) return void (document.hidden || this.#reload({ atOnce: true }));
+    for (const key of [...Object.keys(rows), ...went]) {
+      const [node, connected] = [this.get(key), Boolean(rows[key]?.roles?.includes("node"))];
+      if (!node && !connected) continue;
+      if (node?.connected) node.lastSeenAtMs = this.#link.now();
+      if (node) node.connected = connected;
+      // A row has no labels or commands, and does not say whether the node is still paired.
+      if (!document.hidden) this.#doubt(key);
+      this.#edited();
+    }
+  }
+
+  /** @param {string} nodeId */
+  #doubt(nodeId) {
+    if (this.#doubted.size >= MOST_DOUBTED) return this.#reload();
+    this.#doubted.add(nodeId);
+    this.#refresh();
+  }
+
+  async #describeDoubted() {
+    const ids = this.#link.may("read") ? [...this.#doubted] : [];
+    this.#doubted.clear();
+    const outcomes = await Promise.allSettled(ids.map((id) => this.describe(id)));
+    if (outcomes.some((it) => it.status === "rejected")) this.#reload();
+    return REST_MS_PER_DESCRIPTION * ids.length;
+  }
+
   async #list() {
     if (!this.#link.may("read")) return 0;
     try {
-      const { nodes } = await this.#link.call("node.list", {});
-      this.#entries.clear();
-      for (const node of nodes) this.#put(node);
-      [this.isLoaded, this.failure, this.#sorted] = [true, "", undefined];
+      // Pages and events come in the order in which they were true, so each is taken as it comes.
+      this.#unlisted = new Set(this.#entries.keys());
+      for await (const { nodes } of this.#link.pages("node.list")) for (const node of nodes) this.#put(node);
+      for (const id of this.#unlisted) this.#drop(id);
+      [this.isLoaded, this.failure] = [true, ""];
     } catch (error) {
       if (error instanceof LinkLost) return 0;
       this.failure = `The nodes could not be listed: ${/** @type {Error} */ (error).message}`;
@@ -73,8 +116,16 @@ export class Fleet extends Observed {
   #put(node) {
     const pairs = pairsOf(node.labels);
     const words = [nameOf(node), node.platform, node.version, node.remoteIp, ...pairs].join(" ").toLowerCase();
-    this.#entries.set(node.nodeId, { node, pairs, words });
-    this.#sorted = undefined;
+    const entry = this.#entries.get(node.nodeId);
+    // Sorting is the costly part of a change in a large fleet.
+    if (!entry || nameOf(entry.node) !== nameOf(node)) this.#sorted = undefined;
+    this.#entries.set(node.nodeId, Object.assign(entry ?? {}, { node, pairs, words }));
+    this.#unlisted.delete(node.nodeId);
+  }
+
+  /** @param {string} nodeId */
+  #drop(nodeId) {
+    if (this.#entries.delete(nodeId)) this.#sorted = undefined;
   }
 
   #edited() {
@@ -90,8 +141,7 @@ export class Fleet extends Observed {
       return node;
     } catch (error) {
       if (!(error instanceof Refusal) || error.shape.retryable) throw error;
-      this.#entries.delete(nodeId);
-      this.#sorted = undefined;
+      this.#drop(nodeId);
       return undefined;
     } finally {
       this.#edited();

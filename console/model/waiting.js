@@ -21,6 +21,29 @@ const device = (request) => ({ kind: "device", key: `device:${request.requestId}
 /** @param {NodeRequest} request @param {string[]} held @returns {Item} */
 const commands = (request, held) => ({ kind: "commands", key: `commands:${request.requestId}`, atMs: request.ts, nodeId: request.nodeId, request, held });
 
+/** All that is pending comes before the first that is paired. @param {import("../link/link.js").Link} link */
+async function waitingDevices(link) {
+  const pending = [];
+  for await (const page of link.pages("device.pair.list")) {
+    pending.push(...page.pending);
+    if (page.paired.length) break;
+  }
+  return pending;
+}
+
+/** Also gives what each node may already do, if any waits. @param {import("../link/link.js").Link} link */
+async function waitingNodes(link) {
+  const pending = [];
+  /** @type {Map<string, string[]>} */
+  const held = new Map();
+  for await (const page of link.pages("node.pair.list")) {
+    pending.push(...page.pending);
+    if (page.paired.length && !pending.length) break;
+    for (const it of page.paired) held.set(it.nodeId, it.commands);
+  }
+  return { pending, held };
+}
+
 export class Waiting extends Observed {
   #link;
   /** @type {Map<string, Item>} */
@@ -74,18 +97,17 @@ export class Waiting extends Observed {
     try {
       const [approvals, devices, nodes] = await Promise.all([
         link.may("approvals") ? link.call("exec.approval.list", {}) : [],
-        link.may("pairing") ? link.call("device.pair.list", {}) : { pending: [] },
-        link.may("pairing") ? link.call("node.pair.list", {}) : { pending: [], paired: [] },
+        link.may("pairing") ? waitingDevices(link) : [],
+        link.may("pairing") ? waitingNodes(link) : { pending: [], held: new Map() },
       ]);
-      const held = new Map(nodes.paired.map((it) => [it.nodeId, it.commands]));
-      const sets = nodes.pending.map((it) => commands(it, held.get(it.nodeId) ?? []));
-      this.#items = new Map([...approvals.map(exec), ...devices.pending.map(device), ...sets].map((it) => [it.key, it]));
+      const sets = nodes.pending.map((it) => commands(it, nodes.held.get(it.nodeId) ?? []));
+      this.#items = new Map([...approvals.map(exec), ...devices.map(device), ...sets].map((it) => [it.key, it]));
       for (const [key, item] of meanwhile) {
         if (item) this.#items.set(key, item);
         else this.#items.delete(key);
       }
       [this.isLoaded, this.failure] = [true, ""];
-      return REST_MS_PER_NODE * held.size;
+      return REST_MS_PER_NODE * nodes.held.size;
     } catch (error) {
       if (!(error instanceof LinkLost)) this.failure = `What waits could not be listed: ${/** @type {Error} */ (error).message}`;
       return 0;

@@ -1,5 +1,6 @@
 // Who is logged in, and which invitations are open.
 import { LinkLost } from "../link/socket.js";
+import { afterPresence } from "../model/fleet.js";
 import { pairsOf } from "../model/labels.js";
 import { paced } from "../model/paced.js";
 import { showForm } from "../ui/dialog.js";
@@ -57,7 +58,8 @@ export function accessView(app, signal) {
     }
     return 0;
   });
-  for (const news of /** @type {const} */ (["up", "tick", "presence"])) link.on(news, () => reload(), signal);
+  for (const news of /** @type {const} */ (["up", "tick"])) link.on(news, () => reload(), signal);
+  afterPresence(link, reload, signal);
   reload();
 
   const hint = h("p", { class: "quiet small" }, h("code", {}, "chela console"), " logs another browser in, and ", h("code", {}, "chela invite --operator"), " a command line.");

@@ -1,5 +1,6 @@
 // What was done on a node, by whom, and how it ended.
 import { LinkLost } from "../link/socket.js";
+import { afterPresence } from "../model/fleet.js";
 import { paced } from "../model/paced.js";
 import { fill, h, refill } from "../ui/dom.js";
 import { ago, moment } from "../ui/format.js";
@@ -63,7 +64,8 @@ export function historyView(link, nodeId, signal) {
     }
     return 0;
   });
-  for (const news of /** @type {const} */ (["up", "tick", "presence", "exec.approval.requested", "exec.approval.resolved"])) link.on(news, () => reload(), signal);
+  for (const news of /** @type {const} */ (["up", "tick", "exec.approval.requested", "exec.approval.resolved"])) link.on(news, () => reload(), signal);
+  afterPresence(link, reload, signal);
   reload();
   return { element: panel("History", list, outcome, more), reload };
 }

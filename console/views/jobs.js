@@ -2,6 +2,7 @@
 import { follow } from "../link/follow.js";
 import { invoke } from "../link/invoke.js";
 import { LinkLost } from "../link/socket.js";
+import { afterPresence } from "../model/fleet.js";
 import { paced } from "../model/paced.js";
 import { showDialog, showForm } from "../ui/dialog.js";
 import { fill, h, refill } from "../ui/dom.js";
@@ -68,6 +69,7 @@ export function jobsView({ link, fleet }, nodeId, signal) {
     element.hidden = !(node?.connected && node.channels && node.commands.includes("system.run"));
     if (wasHidden) reload({ atOnce: true });
   }, signal);
-  for (const news of /** @type {const} */ (["up", "tick", "presence"])) link.on(news, () => reload(), signal);
+  for (const news of /** @type {const} */ (["up", "tick"])) link.on(news, () => reload(), signal);
+  afterPresence(link, reload, signal);
   return element;
 }

@@ -1,5 +1,5 @@
 // A node's page.
-import { nameOf } from "../model/fleet.js";
+import { afterPresence, nameOf } from "../model/fleet.js";
 import { pairsOf } from "../model/labels.js";
 import { paced } from "../model/paced.js";
 import { h, refill } from "../ui/dom.js";
@@ -42,7 +42,8 @@ export function nodeView(app, nodeId, signal) {
     if (!signal.aborted) samples = (await fleet.describe(nodeId).catch(() => undefined))?.recentStats ?? samples;
     return 0;
   });
-  for (const news of /** @type {const} */ (["up", "presence"])) link.on(news, () => describe(), signal);
+  link.on("up", () => describe(), signal);
+  afterPresence(link, describe, signal);
   for (const news of /** @type {const} */ (["node.hostStats", "node.pair.resolved"])) link.on(news, (it) => it.nodeId === nodeId && describe(), signal);
   describe();
 

@@ -6,7 +6,7 @@ import { test } from "node:test";
 import { button, inspect, logIn } from "./browser.mjs";
 import { chelaGateway, connect, invited, ok, scriptedNode, until } from "./rig.mjs";
 
-const COUNT = 10_000;
+const COUNT = 45_000;
 const names = (page) => page.getByRole("table").getByRole("link").allInnerTexts();
 
 test("the fleet is live, searchable and filtered by label", async () => {
@@ -73,8 +73,8 @@ test(`${COUNT} nodes are listed, searched and scrolled smoothly, while reports p
   const gateway = await chelaGateway([], { home: first.home });
   const live = await scriptedNode(gateway, "node-0");
   const page = await logIn(gateway);
-  await page.getByText("10,000 nodes, 1 online").waitFor();
-  // As many as 10,000 connected nodes send.
+  await page.getByText("45,000 nodes, 1 online").waitFor();
+  // As many as 45,000 connected nodes send.
   const reports = setInterval(() => live.report(Math.random(), 0.5, 0.5), 60_000 / COUNT);
   t.after(() => clearInterval(reports));
   await page.getByRole("row", { name: /node-0.*50%/ }).waitFor();
@@ -102,9 +102,9 @@ test(`${COUNT} nodes are listed, searched and scrolled smoothly, while reports p
   await page.getByLabel("Search nodes").fill("");
   await page.getByRole("link", { name: "node-0", exact: true }).press("End");
   await page.keyboard.press("ArrowUp");
-  await until("the last but one", () => page.evaluate(() => document.activeElement.textContent === "node-9998"));
+  await until("the last but one", () => page.evaluate(() => document.activeElement.textContent === "node-44998"));
   await page.getByLabel("Filter by label").selectOption("rack=r7");
-  await page.getByText("100 of 10,000 nodes").waitFor();
+  await page.getByText("450 of 45,000 nodes").waitFor();
   clearInterval(reports);
   await inspect(page, "many");
 });

@@ -18,6 +18,8 @@ const THEIR_NAMES = {
 };
 const theirName = (name, suffix) => THEIR_NAMES[pascal(name) + suffix] ?? pascal(name) + suffix;
 
+const LISTINGS = ["system-presence", "node.list", "device.pair.list", "node.pair.list"];
+
 let ours;
 /** Each is `{frame, request}`, with the request that a response answers. */
 const recorded = [];
@@ -49,6 +51,8 @@ async function recordARound() {
   const waiting = (kind) => lab.until(kind, async () => JSON.parse(await run(0, "pending", "--json")).find((request) => request.kind === kind));
   const watch = operator.start("watch", "--all");
   await lab.until("watch", () => watch.log.includes("Watching"));
+  const wholeLists = operator.start("watch", "--json", "presence");
+  await lab.until("watch", () => wholeLists.log.includes("Watching"));
 
   const stranger = lab.chelaNode(url);
   const refused = await waiting("device");
@@ -80,7 +84,8 @@ async function recordARound() {
   await call("exec.approval.withdraw", { id: "plain" });
   await call("exec.approval.waitDecision", { id: "plain" });
 
-  for (const method of ["health", "status", "system-presence"]) await call(method);
+  for (const method of ["health", "status"]) await call(method);
+  for (const method of LISTINGS) for (const params of [{}, { limit: 1 }]) await call(method, params);
   await call("system.echo", { text: "hello" });
   await lab.until("tools", async () => (await call("node.describe", { nodeId })).nodePluginTools);
   const echo = { server: "all", tool: "echo", arguments: { message: "hi" } };
@@ -110,6 +115,7 @@ async function recordARound() {
   await gateway.stop("SIGTERM");
   await lab.until("shutdown", () => watch.log.includes("shutdown"));
   await watch.stop();
+  await wholeLists.stop();
 }
 
 function homeWith(config) {
@@ -167,7 +173,10 @@ test("every frame, and each body that OpenClaw's schema defines, fits that schem
       res: () => [frame.ok && theirName(request.method, "Result"), frame.payload],
       event: () => [theirName(frame.event, "Event"), frame.payload],
     }[frame.type]();
-    if (!THEIRS.definitions[name]) return faults("#", frame);
+    // Only chela's own gateway is asked for pages.
+    const { method, params } = request ?? frame;
+    const isPaged = LISTINGS.includes(method) && params?.limit;
+    if (isPaged || !THEIRS.definitions[name]) return faults("#", frame);
     checked.add(name);
     if (frame.event === "node.invoke.request") {
       // Only chela's own nodes are sent this.

@@ -77,7 +77,11 @@ pub(super) async fn run(args: Args, context: Context) -> anyhow::Result<ExitCode
     check_names(&sources, &there)?;
 
     let session = context.session(&[Scope::Write]).await?;
-    let known = nodes::list(&session).await?;
+    let mut words = Vec::from_iter(there.iter().map(|(wanted, _)| *wanted));
+    if let Place::There(wanted, _) = destination {
+        words.push(wanted);
+    }
+    let known = nodes::candidates(&session, &words).await?;
     for (wanted, path) in there {
         match Filter::default().select(Some(wanted), &session, &known).await? {
             Selection::One(node) => sources.push(Source::Node(node, path)),

@@ -66,7 +66,7 @@ impl<'a> Row<'a> {
 
 pub async fn list(args: ListArgs, context: Context) -> anyhow::Result<ExitCode> {
     let session = context.session(&[Scope::Write]).await?;
-    let known = nodes::list(&session).await?;
+    let known = nodes::candidates(&session, args.targets.node.as_deref().as_slice()).await?;
     let chosen = match args.targets.select(&session, &known).await? {
         Selection::One(node) => vec![(node, true)],
         Selection::Many(all) => all.iter().map(|it| (it.node, it.named)).collect(),
@@ -142,7 +142,8 @@ fn state(job: &JobInfo) -> String {
 
 async fn node_of(job: &str, context: &Context) -> anyhow::Result<(Session, NodeInfo)> {
     let session = context.session(&[Scope::Write]).await?;
-    let node = jobs::node_of(&nodes::list(&session).await?, job)?.clone();
+    let start = job.split_once('-').map(|(start, _)| start);
+    let node = jobs::node_of(&nodes::candidates(&session, start.as_slice()).await?, job)?.clone();
     jobs::require(&session, &node, "jobs")?;
     Ok((session, node))
 }

@@ -80,7 +80,7 @@ pub(super) fn fail(error: anyhow::Error) -> ExitCode {
 
 pub(super) async fn run(args: Args, context: Context) -> anyhow::Result<ExitCode> {
     let session = context.session(&[Scope::Write]).await?;
-    let known = nodes::list(&session).await?;
+    let known = nodes::candidates(&session, args.targets.node.as_deref().as_slice()).await?;
     let selection = args.targets.select(&session, &known).await?;
     let job = Job {
         argv: args.argv.clone(),

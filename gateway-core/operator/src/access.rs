@@ -6,13 +6,14 @@ use std::rc::Rc;
 use chela_client::Endpoint;
 use chela_protocol::access::{Role, Scope};
 use chela_protocol::methods::{
-    DeviceIdParams, DevicePairList, DevicePairRemove, DeviceRemoved, DeviceTokenRevoke,
-    DeviceTokenRotate, InvitationParams, NoParams, NodeInfo, PairedDevice, TokenRevokeParams,
-    TokenRevoked, TokenRotateParams, TokenRotated,
+    DeviceIdParams, DevicePairRemove, DeviceRemoved, DeviceTokenRevoke, DeviceTokenRotate,
+    InvitationParams, NodeInfo, PairedDevice, TokenRevokeParams, TokenRevoked, TokenRotateParams,
+    TokenRotated,
 };
 
 use crate::error::mistaken;
 pub use crate::invitations::Invitation;
+use crate::listing::{self, Wanted};
 use crate::mistakes;
 use crate::session::grants;
 use crate::{Dial, Error, Session, invitations, nodes};
@@ -63,7 +64,7 @@ impl Devices {
         let listed = HashSet::<String>::from_iter(known.iter().map(|node| node.node_id.clone()));
         let (mut in_other_role, mut revoked) = (Vec::new(), HashSet::new());
         // A node whose token was revoked may be missing from the list of nodes.
-        for device in session.call::<DevicePairList>(&NoParams {}).await?.paired {
+        for device in listing::device_pairings(&session, Wanted::All).await?.paired {
             if device.tokens.iter().any(|it| it.role == role && it.revoked_at_ms.is_some()) {
                 revoked.insert(device.device_id.clone());
             }

@@ -37,23 +37,28 @@ pub struct DialError {
     pub lasting: bool,
 }
 
-/// Dials with the caps that go with `scopes`.
-pub(crate) async fn dial(dialer: &dyn Dial, scopes: &[Scope]) -> Result<Connection, DialError> {
+/// Dials with the caps that go with `scopes`, and with `news`, which says what to hear of the fleet.
+pub(crate) async fn dial(
+    dialer: &dyn Dial,
+    scopes: &[Scope],
+    news: Option<&str>,
+) -> Result<Connection, DialError> {
     let caps = [(Scope::Write, INVOKE_OUTPUT_CAP), (Scope::Approvals, APPROVALS_CAP)];
     let caps = caps.iter().filter(|(scope, _)| scopes.contains(scope)).map(|(_, cap)| *cap);
-    dialer.dial(scopes, &caps.collect::<Vec<_>>()).await
+    dialer.dial(scopes, &caps.chain(news).collect::<Vec<_>>()).await
 }
 
 /// Dials until it works, the failure is a lasting one, or `deadline` has passed.
 pub(crate) async fn dial_until(
     dialer: &dyn Dial,
     scopes: &[Scope],
+    news: Option<&str>,
     deadline: Instant,
 ) -> Result<Connection, DialError> {
     let mut pause = FIRST_PAUSE;
     loop {
         sleep(pause).await;
-        match dial(dialer, scopes).await {
+        match dial(dialer, scopes, news).await {
             Err(error) if !error.lasting && Instant::now() < deadline => {}
             outcome => return outcome,
         }

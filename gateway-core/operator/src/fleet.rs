@@ -3,12 +3,13 @@
 
 use chela_protocol::access::Role;
 use chela_protocol::methods::{
-    DevicePairList, LabelsUpdateParams, Method, NoParams, NodeLabels, NodeLabelsUpdate, NodeRename,
+    LabelsUpdateParams, Method, NoParams, NodeLabels, NodeLabelsUpdate, NodeRename,
     NodeRenameParams, NodeRenamed, OperatorInfo, OperatorList, PairedDevice,
 };
 
 use crate::access::Devices;
 use crate::error::{mistaken, needs};
+use crate::listing::{self, Wanted};
 use crate::nodes::{label, short_id};
 use crate::{Error, Session};
 
@@ -55,7 +56,7 @@ pub async fn operators(session: &Session) -> Result<Vec<OperatorInfo>, Error> {
     let mut operators = if session.offers::<OperatorList>() {
         session.call::<OperatorList>(&NoParams {}).await?.operators
     } else {
-        let paired = session.call::<DevicePairList>(&NoParams {}).await?.paired;
+        let paired = listing::device_pairings(session, Wanted::All).await?.paired;
         paired.into_iter().filter_map(as_operator).collect()
     };
     operators.sort_by_cached_key(|it| {

@@ -3,21 +3,44 @@
 use std::collections::{BTreeSet, HashMap};
 
 use chela_protocol::labels::{self, Labels, has_all};
-use chela_protocol::methods::{NoParams, NodeInfo, NodeList};
+use chela_protocol::methods::NodeInfo;
 use globset::GlobBuilder;
 
 use crate::error::{MAX_MATCHES_SHOWN, ambiguous, mistaken};
+use crate::listing::{self, Wanted};
 use crate::{Error, Session};
 
 const SHORT_ID_CHARS: usize = 12;
 /// From this length on, a name cannot take the place of another node's id prefix.
 const PROTECTED_PREFIX_CHARS: usize = 6;
+/// Each look-up has the gateway go through all names. For more, one listing is cheaper.
+const MAX_LOOKUPS: usize = 16;
 
 /// Every node that the gateway knows, by name. It needs the read scope.
 pub async fn list(session: &Session) -> Result<Vec<NodeInfo>, Error> {
-    let mut nodes = session.call::<NodeList>(&NoParams {}).await?.nodes;
+    Ok(by_name(listing::nodes(session, Wanted::All).await?))
+}
+
+/// Enough of [`list`] for [`find`] and [`select`] to read each of `words` as they would in all of it.
+pub async fn candidates(session: &Session, words: &[&str]) -> Result<Vec<NodeInfo>, Error> {
+    let parts = words.iter().flat_map(|word| word.split(',').chain([*word])).map(str::trim);
+    let parts = BTreeSet::from_iter(parts);
+    let is_few = (1..=MAX_LOOKUPS).contains(&parts.len())
+        && parts.iter().all(|part| !part.is_empty() && !part.contains(['*', '?']));
+    if !is_few || !session.link().hello.has_pages() {
+        return list(session).await;
+    }
+    let mut found = HashMap::new();
+    for part in parts {
+        let nodes = listing::nodes(session, Wanted::Named(part)).await?;
+        found.extend(nodes.into_iter().map(|node| (node.node_id.clone(), node)));
+    }
+    Ok(by_name(found.into_values().collect()))
+}
+
+fn by_name(mut nodes: Vec<NodeInfo>) -> Vec<NodeInfo> {
     nodes.sort_by_cached_key(|node| (label(node).to_lowercase(), node.node_id.clone()));
-    Ok(nodes)
+    nodes
 }
 
 pub fn short_id(id: &str) -> &str {

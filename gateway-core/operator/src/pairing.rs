@@ -6,12 +6,13 @@ use chela_client::CallError;
 use chela_protocol::access::{Role, Scope};
 use chela_protocol::commands::system::ApprovalDecision;
 use chela_protocol::methods::{
-    ApprovalResolveParams, DeviceIdParams, DevicePairApprove, DevicePairList, DevicePairReject,
-    DevicePairRemove, DeviceRequest, ExecApprovalResolve, NoParams, NodePairApprove, NodePairList,
-    NodePairReject, NodeRequest, RequestIdParams,
+    ApprovalResolveParams, DeviceIdParams, DevicePairApprove, DevicePairReject, DevicePairRemove,
+    DeviceRequest, ExecApprovalResolve, NodePairApprove, NodePairReject, NodeRequest,
+    RequestIdParams,
 };
 use tokio::time::{Instant, sleep};
 
+use crate::listing::{self, Wanted};
 use crate::pending::{self, Request};
 use crate::session::grants;
 use crate::{Error, Session, nodes};
@@ -95,7 +96,7 @@ async fn admit(session: &mut Session, shown: &DeviceRequest) -> Result<(), Error
     let is_foreign = |scope: &Scope| matches!(scope, Scope::Other(_));
     let has_foreign = shown.scopes.iter().any(is_foreign);
     session.require(if has_foreign { &[Scope::Admin] } else { &shown.scopes }).await?;
-    let listed = session.call::<DevicePairList>(&NoParams {}).await?;
+    let listed = listing::device_pairings(session, Wanted::Named(&shown.device_id)).await?;
     let is_unchanged = |now: &DeviceRequest| {
         (&now.request_id, &now.device_id, &now.scopes, pending::roles(now))
             == (&shown.request_id, &shown.device_id, &shown.scopes, pending::roles(shown))
@@ -114,7 +115,7 @@ async fn grant_commands(session: &mut Session, shown: &NodeRequest) -> Result<()
     session
         .require(if unstated { &[Scope::Admin] } else { &shown.required_approve_scopes })
         .await?;
-    let listed = session.call::<NodePairList>(&NoParams {}).await?;
+    let listed = listing::node_pairings(session, Wanted::Named(&shown.node_id)).await?;
     let is_unchanged = |now: &NodeRequest| {
         now.request_id == shown.request_id
             && now.commands.iter().all(|command| shown.commands.contains(command))
@@ -153,13 +154,14 @@ async fn await_commands(
         let look = async {
             // In this order, since a node's request is filed before it counts as connected.
             let is_in = if grants(&link.hello, &Scope::Read) {
-                let known = nodes::list(session).await?;
+                let known = listing::nodes(session, Wanted::Named(device_id)).await?;
                 known.iter().any(|node| node.node_id == device_id && node.connected)
             } else {
-                let paired = session.call::<DevicePairList>(&NoParams {}).await?.paired;
+                let paired =
+                    listing::device_pairings(session, Wanted::Named(device_id)).await?.paired;
                 paired.iter().any(|it| it.device_id == device_id && it.connected == Some(true))
             };
-            let waiting = session.call::<NodePairList>(&NoParams {}).await?.pending;
+            let waiting = listing::node_pairings(session, Wanted::Named(device_id)).await?.pending;
             Ok((is_in, waiting.into_iter().find(|request| request.node_id == device_id)))
         };
         match look.await {

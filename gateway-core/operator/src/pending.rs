@@ -5,12 +5,12 @@ use std::rc::Rc;
 use chela_protocol::access::{Role, Scope};
 use chela_protocol::connect::HelloOk;
 use chela_protocol::methods::{
-    DevicePairList, DeviceRequest, ExecApprovalList, NoParams, NodePairList, NodeRequest,
-    PendingApproval,
+    DeviceRequest, ExecApprovalList, NoParams, NodeRequest, PendingApproval,
 };
 use serde::Serialize;
 
 use crate::error::ambiguous;
+use crate::listing::{self, Wanted};
 use crate::session::{grants, is_chela};
 use crate::{Dial, Error, Session};
 
@@ -99,9 +99,9 @@ pub async fn list_what_can_be(session: &Session) -> (Vec<Request>, Vec<Error>) {
     let mut answers = Vec::new();
     // With neither scope, the gateway's refusal says more than an empty list would.
     if may(&Scope::Pairing) || !may(&Scope::Approvals) {
-        let devices = session.call::<DevicePairList>(&NoParams {}).await;
+        let devices = listing::device_pairings(session, Wanted::Pending).await;
         answers.push(devices.map(|listed| wrap(listed.pending, Request::Device)));
-        let nodes = session.call::<NodePairList>(&NoParams {}).await;
+        let nodes = listing::node_pairings(session, Wanted::Pending).await;
         answers.push(nodes.map(|listed| wrap(listed.pending, Request::Commands)));
     }
     if may(&Scope::Approvals) && session.offers::<ExecApprovalList>() {

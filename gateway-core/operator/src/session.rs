@@ -6,6 +6,7 @@ use std::rc::Rc;
 use chela_client::{CallError, Client, Connection};
 use chela_protocol::access::Scope;
 use chela_protocol::connect::HelloOk;
+use chela_protocol::events::QUIET_CAP;
 use chela_protocol::methods::Method;
 use tokio::sync::Mutex;
 use tokio::time::Instant;
@@ -13,6 +14,9 @@ use tokio::time::Instant;
 use crate::Error;
 use crate::dial::{Dial, DialError, dial, dial_until};
 use crate::relay::Relay;
+
+/// A session reads no events but the output of its own invokes.
+const NEWS: Option<&str> = Some(QUIET_CAP);
 
 pub(crate) fn is_chela(hello: &HelloOk) -> bool {
     hello.server.as_ref().is_some_and(|server| server.version.starts_with("chela/"))
@@ -47,7 +51,7 @@ pub struct Session {
 
 impl Session {
     pub async fn open(dialer: Rc<dyn Dial>, scopes: &[Scope]) -> Result<Self, Error> {
-        let link = RefCell::new(Link::new(dial(&*dialer, scopes).await?));
+        let link = RefCell::new(Link::new(dial(&*dialer, scopes, NEWS).await?));
         Ok(Self { dialer, scopes: scopes.to_vec(), link, given_up: Mutex::default() })
     }
 
@@ -95,7 +99,7 @@ impl Session {
             return Err(error.clone());
         }
         if Rc::ptr_eq(lost, &self.link()) {
-            let dialled = dial_until(&*self.dialer, &self.scopes, deadline).await;
+            let dialled = dial_until(&*self.dialer, &self.scopes, NEWS, deadline).await;
             let connection = dialled.inspect_err(|error| *given_up = Some(error.clone()))?;
             self.link.replace(Link::new(connection));
         }
