@@ -100,7 +100,8 @@ async fn a_gateway_that_is_cut_off_is_passed_over() {
     cluster.nats.process.kill();
     let (cut_off, sound) = (&cluster.gateways[0], Gateway::start(chela!()).await);
     cut_off.process.wait_for_line("cut off from NATS").await;
-    assert!(by_hand(&[&cut_off.url]).run(&["nodes"]).await.failure().contains("1013"));
+    let refusal = by_hand(&[&cut_off.url]).run(&["nodes"]).await.failure();
+    assert!(refusal.contains("cut off") && refusal.contains("other gateways"), "{refusal}");
     let both = by_hand(&[&cut_off.url, &sound.url]);
     let node = node(&both).await;
     assert!(node.log().contains(&sound.url), "{}", node.log());

@@ -101,6 +101,9 @@ impl ConnectError {
             Self::Handshake(cause) if cause == crate::wording::NOT_HTTP => {
                 "check that the address and its port are the gateway's, and that any proxy in front of it has the gateway's scheme (proxy_pass in nginx)"
             }
+            Self::Handshake(cause) if cause.starts_with(crate::wording::CLOSED_FOR_NOW) => {
+                "the gateway cannot serve now, and its log says why; wait, or give --url the addresses of its cluster's other gateways too, with commas between"
+            }
             Self::Handshake(_) => CHECK_THE_ADDRESS,
             Self::ProxySetting(diagnosis)
             | Self::Route(diagnosis)

@@ -9,6 +9,8 @@ use crate::Diagnosis;
 
 pub(crate) const HUNG_UP: &str = "the other side hung up";
 pub(crate) const NOT_HTTP: &str = "the answer is not HTTP";
+/// How the cause starts when a gateway has closed with "try again later".
+pub(crate) const CLOSED_FOR_NOW: &str = "closed with 1013";
 pub(crate) const UNSENDABLE: &str = "the address cannot be written in an HTTP request";
 
 pub(crate) fn socket(error: &tungstenite::Error) -> String {
