@@ -38,7 +38,7 @@ pub struct Fault {
 impl Fault {
     pub async fn aim(blow: Blow, victim: Victim, servers: &Servers, leaders: Leaders) -> Self {
         let (gateway, leader) = (servers.busiest_gateway().await, leaders.log);
-        let follower = (0..3).find(|&it| !leaders.include(it)).unwrap();
+        let follower = leaders.follower();
         let (gateways, nats) = match victim {
             Victim::Gateway => (vec![gateway], vec![]),
             Victim::Leader => (vec![], vec![leader]),

@@ -23,6 +23,7 @@ use crate::{TRY, insist};
 
 const GATEWAY_LOST: &str = "nodes serve again, a gateway lost";
 const FOLLOWER_LOST: &str = "nodes serve again, a NATS follower lost";
+const MACHINE_LOST: &str = "nodes serve again, a gateway and a NATS follower lost";
 const ELECTION: &str = "nodes serve again, NATS without a leader";
 const NO_MAJORITY: &str = "nodes serve again, NATS without a majority for up to 6 s";
 const CUT_OFF: &str = "a gateway cut from NATS closes its links and fails /readyz";
@@ -150,19 +151,26 @@ impl Run<'_> {
             join(invokes.drain_to(0), pairings.pair_and_keep()).await;
         };
         let outage = invokes.longest_outage(&fault.gateways, meanwhile).await;
+        // Asked now, since a server that comes back may call an election of its own.
+        let kept_its_leader = !fault.nats.contains(&leaders.log)
+            && servers
+                .leaders_seen_by(leaders.log)
+                .await
+                .is_ok_and(|(now, _)| now.log == leaders.log);
 
         invokes.release(batch);
         if healed.is_none() {
             fault.heal(servers).await;
         }
         let healed = healed.unwrap_or_else(Instant::now);
-        let had_election = servers.settle().await != leaders || fault.nats.contains(&leaders.log);
+        servers.settle().await;
         let whole = healed.elapsed();
         invokes.drain_to(0).await;
         let what = match victim {
             Majority | Everything => NO_MAJORITY,
-            _ if had_election => ELECTION,
+            _ if !kept_its_leader => ELECTION,
             Gateway => GATEWAY_LOST,
+            GatewayAndFollower => MACHINE_LOST,
             _ => FOLLOWER_LOST,
         };
         times.add(what, outage);

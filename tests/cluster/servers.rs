@@ -72,8 +72,8 @@ pub struct Leaders {
 }
 
 impl Leaders {
-    pub fn include(self, nats: usize) -> bool {
-        self.log == nats || self.meta == nats
+    pub fn follower(self) -> usize {
+        (0..3).find(|&it| it != self.log && it != self.meta).unwrap()
     }
 }
 
@@ -140,26 +140,34 @@ impl Servers {
     }
 
     async fn leaders(&self) -> Result<Leaders, String> {
-        let ask = self.nats.iter().map(|it| it.get("http", "8222/jsz?accounts=true&streams=true"));
-        let mut views = Vec::new();
-        for (number, report) in join_all(ask).await.into_iter().enumerate() {
-            let report: Value = serde_json::from_str(&report?).unwrap();
-            let list = |value: &Value| value.as_array().cloned().unwrap_or_default();
-            let mut streams = list(&report["account_details"])
-                .into_iter()
-                .flat_map(|it| list(&it["stream_detail"]));
-            let log = streams.find(|it| it["name"] == "chela_log").ok_or("NATS has no log")?;
-            let leader = |group: &Value| {
-                let named = (0..3).find(|it| group["leader"] == format!("nats-{}", it + 1));
-                let is_current = list(&group["replicas"]).iter().all(|it| it["current"] == true);
-                // Only a leader knows how far the others are.
-                named.filter(|&it| it != number || is_current).ok_or(format!("NATS has {group}"))
-            };
-            let (log, meta) = (leader(&log["cluster"])?, leader(&report["meta_cluster"])?);
-            views.push(Leaders { log, meta });
-        }
+        let views = join_all((0..3).map(|nats| self.leaders_seen_by(nats))).await;
+        let (mut views, are_current): (Vec<_>, Vec<_>) =
+            views.into_iter().collect::<Result<_, _>>()?;
         views.dedup();
-        if let [agreed] = views[..] { Ok(agreed) } else { Err(format!("NATS has {views:?}")) }
+        match views[..] {
+            [agreed] if !are_current.contains(&false) => Ok(agreed),
+            _ => Err(format!("NATS has {views:?}, and is current: {are_current:?}")),
+        }
+    }
+
+    /// Also whether those that this server leads have caught up.
+    pub async fn leaders_seen_by(&self, nats: usize) -> Result<(Leaders, bool), String> {
+        let report = self.nats[nats].get("http", "8222/jsz?accounts=true&streams=true").await?;
+        let report: Value = serde_json::from_str(&report).unwrap();
+        let list = |value: &Value| value.as_array().cloned().unwrap_or_default();
+        let accounts = list(&report["account_details"]);
+        let mut streams = accounts.iter().flat_map(|it| list(&it["stream_detail"]));
+        let log = streams.find(|it| it["name"] == "chela_log").ok_or("NATS has no log")?;
+        let mut is_current = true;
+        let mut leader = |group: &Value| {
+            let named = (0..3).find(|it| group["leader"] == format!("nats-{}", it + 1));
+            is_current &= named != Some(nats)
+                || list(&group["replicas"]).iter().all(|it| it["current"] == true);
+            named.ok_or(format!("NATS has no leader: {group}"))
+        };
+        let leaders =
+            Leaders { log: leader(&log["cluster"])?, meta: leader(&report["meta_cluster"])? };
+        Ok((leaders, is_current))
     }
 
     /// The gateway to which the load balancer has the most connections.
