@@ -153,6 +153,7 @@ pub fn run(mut args: Args, home: &Home) -> anyhow::Result<ExitCode> {
         tracing::info!("{listening}");
         supervisor::status(&listening);
         supervisor::ready();
+        chela_host::tuning::give_back_start_up();
         let stop = async {
             stop.await;
             supervisor::stopping();

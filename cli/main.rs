@@ -25,7 +25,6 @@ use clap::CommandFactory;
 
 fn main() -> ExitCode {
     chela_host::tuning::give_back_large_buffers();
-    chela_host::tuning::give_back_relocations();
     if let Some(code) = chela_capabilities::run_as_helper().or_else(chela_host::init::serve_as_init)
     {
         return code;

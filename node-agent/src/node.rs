@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use chela_client::{Endpoint, LinkEnd};
 use chela_host::files::{self, FileError, FileLock};
 use chela_host::wake::WakeWatch;
-use chela_host::{Home, supervisor};
+use chela_host::{Home, supervisor, tuning};
 use chela_protocol::Secret;
 use chela_protocol::identity::DeviceKey;
 use tokio::sync::watch;
@@ -228,6 +228,7 @@ async fn stay_connected(
                 }
                 let (endpoint, began) = (admitted.endpoint.clone(), Instant::now());
                 reporter.connected(&endpoint, admitted.connection.hello.protocol);
+                tuning::give_back_start_up();
                 let ended = session::serve(*admitted, dispatcher, reporter, stir).await;
                 was_rotated = matches!(&ended.why, LinkEnd::Closed { reason, .. } if reason.contains("rotated"));
                 if let LinkEnd::Closed { code: REPLACED, .. } = ended.why {

@@ -1,5 +1,8 @@
 //! Allocator, descriptor and socket settings that only some systems have.
 
+#[cfg(target_os = "linux")]
+mod clean_pages;
+
 use tokio::net::TcpStream;
 
 /// Makes freed large buffers go back to the system. Call it before starting any thread.
@@ -14,61 +17,18 @@ pub fn give_back_large_buffers() {
     }
 }
 
-/// Unmaps the program's table of relocations, which the loader has read whole and nothing reads
-/// again. It grows with all the code, also with what an idle node never runs.
-pub fn give_back_relocations() {
-    #[cfg(all(target_os = "linux", target_pointer_width = "64"))]
-    // SAFETY: the callback has the signature that is asked for, and uses no data pointer.
+/// Gives back the heap that starting has freed, and unmaps the code and constants that it has read.
+///
+/// The loader, the argument parser and the handshake touch megabytes that an idle process never
+/// needs again, and more as the program grows. What is needed comes back from the page cache.
+pub fn give_back_start_up() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    // SAFETY: it only releases memory that is free.
     unsafe {
-        libc::dl_iterate_phdr(Some(relocations::give_back), std::ptr::null_mut());
+        libc::malloc_trim(0);
     }
-}
-
-#[cfg(all(target_os = "linux", target_pointer_width = "64"))]
-mod relocations {
-    use libc::{c_int, c_void, dl_phdr_info};
-
-    // From elf.h.
-    const DT_RELA: u64 = 7;
-    const DT_RELASZ: u64 = 8;
-
-    /// The first object is the program, and the result ends the walk there.
-    pub unsafe extern "C" fn give_back(info: *mut dl_phdr_info, _: usize, _: *mut c_void) -> c_int {
-        // SAFETY: the C library passes a valid description of a loaded object.
-        if let Some(pages) = unsafe { table_of(&*info) } {
-            // SAFETY: the pages are mapped read-only from the file, so a later read gets them back.
-            unsafe { libc::madvise(pages.start as *mut c_void, pages.len(), libc::MADV_DONTNEED) };
-        }
-        1
-    }
-
-    /// The whole pages of the table, if they lie in a segment that cannot have been written.
-    unsafe fn table_of(info: &dl_phdr_info) -> Option<std::ops::Range<usize>> {
-        let base = info.dlpi_addr;
-        // SAFETY: these are the object's program headers, and their number.
-        let segments =
-            unsafe { std::slice::from_raw_parts(info.dlpi_phdr, info.dlpi_phnum.into()) };
-        let dynamic = segments.iter().find(|segment| segment.p_type == libc::PT_DYNAMIC)?;
-        let (first, count) = ((base + dynamic.p_vaddr) as *const [u64; 2], dynamic.p_memsz / 16);
-        // SAFETY: the dynamic segment is mapped, and is a list of tags and values.
-        let entries = unsafe { std::slice::from_raw_parts(first, count as usize) };
-        let value =
-            |wanted| entries.iter().find(|[tag, _]| *tag == wanted).map(|[_, value]| *value);
-        // glibc has made it an address, and musl has left it an offset.
-        let offset = value(DT_RELA).map(|start| start.checked_sub(base).unwrap_or(start))?;
-        let end = offset + value(DT_RELASZ)?;
-        segments.iter().find(|segment| {
-            segment.p_type == libc::PT_LOAD
-                && segment.p_flags == libc::PF_R
-                && segment.p_vaddr <= offset
-                && end <= segment.p_vaddr + segment.p_filesz
-        })?;
-        // rustix would ask the kernel about the real process, which under valgrind is not this one.
-        // SAFETY: it only reads a setting.
-        let page = usize::try_from(unsafe { libc::sysconf(libc::_SC_PAGESIZE) }).ok()?;
-        let [start, end] = [offset, end].map(|at| (base + at) as usize);
-        Some(start.next_multiple_of(page)..end - end % page)
-    }
+    #[cfg(target_os = "linux")]
+    clean_pages::unmap();
 }
 
 /// Lifts a soft limit on open files that is below Linux's usual one, as far as the hard limit
