@@ -81,6 +81,18 @@ impl Machine {
         self.on_search_path(name).find_map(|path| lookup::executable(&path))
     }
 
+    /// What [`Self::which`] gives, or `None` if finding that out could block the thread.
+    pub fn which_at_once(&self, name: &str) -> Option<Option<PathBuf>> {
+        for path in self.on_search_path(name) {
+            if lookup::exists_in_cache(&path)?
+                && let Some(program) = lookup::executable(&path)
+            {
+                return Some(Some(program));
+            }
+        }
+        Some(None)
+    }
+
     /// The program that `word` starts in `cwd`.
     pub fn resolve(&self, word: &str, cwd: &str) -> Option<Program> {
         let from_search_path = is_bare_name(word);

@@ -1,5 +1,6 @@
 //! Owner-only files that are replaced whole or not at all, bounded reads, and locks.
 
+mod direct;
 mod lock;
 mod pinned;
 mod rename;
@@ -8,6 +9,7 @@ use std::fs::{self, File, OpenOptions};
 use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 
+pub(crate) use direct::Access;
 pub use lock::FileLock;
 use pinned::Pinned;
 pub use rename::{persist, rename};
@@ -180,12 +182,12 @@ fn hand_to_owner_of(folder: &Path, file: &File) -> io::Result<()> {
 
 /// Opens an owner-only file for reading and appending, creating it and its folder.
 pub fn open_for_append(path: &Path) -> Result<File, FileError> {
-    open_private(path, private_options().append(true))
+    open_private(path, Access::Append)
 }
 
 /// Opens an owner-only file for reading and overwriting in place, creating it and its folder.
 pub fn open_for_update(path: &Path) -> Result<File, FileError> {
-    open_private(path, private_options().write(true))
+    open_private(path, Access::Update)
 }
 
 /// Cuts a file short. Windows does not let a file that is open for appending do that itself.
@@ -193,13 +195,16 @@ pub fn truncate(path: &Path, size: u64) -> Result<(), FileError> {
     open_for_update(path)?.set_len(size).map_err(FileError::on("mend", path))
 }
 
-fn open_private(path: &Path, options: &mut OpenOptions) -> Result<File, FileError> {
+fn open_private(path: &Path, access: Access) -> Result<File, FileError> {
+    if let Ok(file) = direct::open(path, access) {
+        return Ok(file);
+    }
+    let options = &mut access.options();
     let path = &follow_link(path)?;
     let folder = folder_of(path);
     refuse_others_links(folder).map_err(FileError::on("open", path))?;
     #[cfg(unix)]
     std::os::unix::fs::OpenOptionsExt::custom_flags(options, libc::O_NOFOLLOW);
-    options.read(true);
     if let Ok(file) = Pinned::at(folder).and_then(|folder| options.open(folder.place_of(path))) {
         return Ok(file);
     }
@@ -290,7 +295,7 @@ fn sync_folder(folder: &Path) -> io::Result<()> {
 /// nothing is an error, since the owner meant something to be there.
 pub fn read_bounded(path: &Path, limit: u64) -> Result<Option<Vec<u8>>, FileError> {
     let read = || {
-        let file = open_if_present(path, OpenOptions::new().read(true))?;
+        let file = open_if_present(path, Access::Read)?;
         file.map(|file| read_at_most(&file, limit)).transpose()
     };
     read().map_err(FileError::on("read", path))
@@ -298,12 +303,17 @@ pub fn read_bounded(path: &Path, limit: u64) -> Result<Option<Vec<u8>>, FileErro
 
 /// Opens a file for reading, with root's care for links. `None` means that there is no such file.
 pub fn open_for_reading(path: &Path) -> Result<Option<File>, FileError> {
-    open_if_present(path, OpenOptions::new().read(true)).map_err(FileError::on("read", path))
+    open_if_present(path, Access::Read).map_err(FileError::on("read", path))
 }
 
-pub(crate) fn open_if_present(path: &Path, options: &OpenOptions) -> io::Result<Option<File>> {
+pub(crate) fn open_if_present(path: &Path, access: Access) -> io::Result<Option<File>> {
+    match direct::open(path, access) {
+        Ok(file) => return Ok(Some(file)),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+        Err(_) => {}
+    }
     refuse_others_links(path)?;
-    match Pinned::at(path).and_then(|pinned| options.open(&*pinned)) {
+    match Pinned::at(path).and_then(|pinned| access.options().open(&*pinned)) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => match path.read_link() {
             Ok(target) => Err(io::Error::new(
                 error.kind(),
@@ -319,7 +329,8 @@ pub(crate) fn open_if_present(path: &Path, options: &OpenOptions) -> io::Result<
 }
 
 pub(crate) fn read_at_most(file: &File, limit: u64) -> io::Result<Vec<u8>> {
-    let mut content = Vec::new();
+    // Most files then take one read, and one more to find their end.
+    let mut content = Vec::with_capacity(1024);
     file.take(limit.saturating_add(1)).read_to_end(&mut content)?;
     if content.len() as u64 > limit {
         return Err(io::Error::other(format!("it is larger than the limit of {limit} bytes")));

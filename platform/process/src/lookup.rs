@@ -32,6 +32,28 @@ pub fn executable(path: &Path) -> Option<PathBuf> {
     }
 }
 
+/// Whether anything is at `path`, if the kernel knows that without asking a disk or a server. After
+/// an answer, [`executable`] does not wait either.
+pub fn exists_in_cache(path: &Path) -> Option<bool> {
+    #[cfg(target_os = "linux")]
+    {
+        use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, openat2};
+        // Another mount may be a server's, which would be asked about permissions all the same.
+        let (flags, how) =
+            (OFlags::PATH | OFlags::CLOEXEC, ResolveFlags::CACHED | ResolveFlags::NO_XDEV);
+        match openat2(CWD, path, flags, Mode::empty(), how) {
+            Ok(_) => Some(true),
+            Err(rustix::io::Errno::NOENT) => Some(false),
+            Err(_) => None,
+        }
+    }
+    #[cfg(not(target_os = "linux"))]
+    {
+        let _ = path;
+        None
+    }
+}
+
 /// `path` without links, in the form that people and programs write.
 pub fn real_path(path: &Path) -> io::Result<String> {
     let real = path.canonicalize()?.into_os_string().into_string();

@@ -1,17 +1,16 @@
 //! Who can write a settings file, and who is writing it now.
 
-use std::fs::{File, Metadata, OpenOptions};
+use std::fs::{File, Metadata};
 use std::io;
 use std::path::Path;
 
-use crate::files;
+use crate::files::{self, Access};
 
 /// Opens a plain file that not everyone can change. `None` means that there is no such file.
 pub fn open(path: &Path) -> io::Result<Option<File>> {
-    let mut options = OpenOptions::new();
-    #[cfg(unix)]
-    std::os::unix::fs::OpenOptionsExt::custom_flags(&mut options, libc::O_NONBLOCK);
-    let Some(file) = files::open_if_present(path, options.read(true))? else { return Ok(None) };
+    let Some(file) = files::open_if_present(path, Access::ReadWithoutWaiting)? else {
+        return Ok(None);
+    };
     let metadata = file.metadata()?;
     if !metadata.is_file() {
         return Err(io::Error::other("it is not a plain file; put one in its place"));
@@ -43,8 +42,8 @@ fn refuse_if_open_to_all(path: &Path, file: &File, metadata: &Metadata) -> io::R
     for entry in [path].into_iter().chain(target.as_deref()) {
         let Some(folder) = entry.parent() else { continue };
         let around = folder.metadata()?;
-        let trusted = [0, around.uid(), rustix::process::geteuid().as_raw()];
-        if is_open(&around) && !trusted.contains(&entry.symlink_metadata()?.uid()) {
+        let trusted = || [0, around.uid(), rustix::process::geteuid().as_raw()];
+        if is_open(&around) && !trusted().contains(&entry.symlink_metadata()?.uid()) {
             return refusal(folder);
         }
     }

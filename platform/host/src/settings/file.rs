@@ -157,13 +157,14 @@ impl SettingsFile {
 
     fn look(&self, last: Option<&Reading>) -> io::Result<Option<Found>> {
         let Some(file) = access::open(&self.path)? else { return Ok(None) };
-        let mut bytes = content(&file)?;
+        let mut bytes = files::read_at_most(&file, MAX_FILE_BYTES)?;
         let mut has_writer = false;
         if last.is_none_or(|last| last.bytes != bytes) {
             let lease = access::Lease::take(&file);
             has_writer = lease.has_writer();
             // A writer may have finished since the first reading.
-            bytes = content(&file)?;
+            io::Seek::rewind(&mut &file)?;
+            bytes = files::read_at_most(&file, MAX_FILE_BYTES)?;
         }
         let metadata = file.metadata()?;
         let reading = Reading { bytes, inode: access::inode(&metadata) };
@@ -197,11 +198,6 @@ impl SettingsFile {
             ),
         }
     }
-}
-
-fn content(mut file: &std::fs::File) -> io::Result<Vec<u8>> {
-    io::Seek::rewind(&mut file)?;
-    files::read_at_most(file, MAX_FILE_BYTES)
 }
 
 /// A time ahead of the clock says nothing, and must not make a file young for ever.
