@@ -2,8 +2,10 @@
 
 use std::collections::BTreeMap;
 use std::fs::File;
+use std::panic::resume_unwind;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread;
 
 use chela_host::files::{FileError, where_supported};
 use tokio::sync::watch;
@@ -63,7 +65,7 @@ impl Syncer {
             let this = self.clone();
             tokio::task::spawn_blocking(move || {
                 while let Some(Batch { files, outcome }) = this.take_batch() {
-                    let synced = files.into_values().try_for_each(|file| this.sync(file));
+                    let synced = this.sync_together(&Vec::from_iter(files.into_values()));
                     outcome.send_replace(Some(synced.map_err(|error| error.to_string())));
                 }
             });
@@ -77,11 +79,25 @@ impl Syncer {
         queue.next.take()
     }
 
-    fn sync(&self, unsynced: Unsynced) -> Result<(), FileError> {
+    /// Side by side they share one wait for the disk. A batch has two or three files.
+    fn sync_together(&self, files: &[Unsynced]) -> Result<(), FileError> {
+        let Some((first, others)) = files.split_first() else { return Ok(()) };
+        thread::scope(|scope| {
+            let begin = |file| thread::Builder::new().spawn_scoped(scope, move || self.sync(file));
+            let threads = Vec::from_iter(others.iter().map(begin));
+            self.sync(first)?;
+            threads.into_iter().zip(others).try_for_each(|(thread, file)| match thread {
+                Ok(thread) => thread.join().unwrap_or_else(|panic| resume_unwind(panic)),
+                Err(_) => self.sync(file),
+            })
+        })
+    }
+
+    fn sync(&self, unsynced: &Unsynced) -> Result<(), FileError> {
         let Unsynced { path, generation, file, companion } = unsynced;
-        where_supported(file.sync_data()).map_err(FileError::on("sync", &path))?;
+        where_supported(file.sync_data()).map_err(FileError::on("sync", path))?;
         // Windows cannot open a folder to sync it.
-        if cfg!(unix) && self.queue().named.get(&path) != Some(&generation) {
+        if cfg!(unix) && self.queue().named.get(path) != Some(generation) {
             let companion = companion.map(|name| path.with_file_name(name));
             // The folder may be as new as the file.
             let folders = path.ancestors().skip(1).take(2);
@@ -89,7 +105,7 @@ impl Syncer {
                 let synced = File::open(other).and_then(|other| where_supported(other.sync_all()));
                 synced.map_err(FileError::on("sync", other))?;
             }
-            self.queue().named.insert(path, generation);
+            self.queue().named.insert(path.clone(), *generation);
         }
         Ok(())
     }
@@ -130,7 +146,8 @@ mod tests {
         let syncer = Arc::new(Syncer::default());
         let file = unsynced(path.clone(), File::create(&path).unwrap());
         let orphan = Unsynced { companion: Some("missing"), ..file };
-        let failure = syncer.start([orphan]).wait().await.unwrap_err();
+        let sound = unsynced(folder.path().join("audit"), File::open(&path).unwrap());
+        let failure = syncer.start([sound, orphan]).wait().await.unwrap_err();
         assert!(failure.contains("cannot sync"), "{failure}");
         let file = File::create(&path).unwrap();
         assert_eq!(syncer.start([unsynced(path, file)]).wait().await, Ok(()));

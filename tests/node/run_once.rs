@@ -118,14 +118,18 @@ async fn the_homes_own_gateway_gets_its_result_at_a_new_port() {
 #[tokio::test]
 #[cfg_attr(not(target_os = "linux"), ignore = "needs strace")]
 async fn a_key_is_synced_off_the_event_loop_and_a_failed_sync_runs_nothing() {
-    for (config, is_synced) in [("", true), ("[journal]\nsync = false", false)] {
+    let not_synced = "[journal]\nsync = false";
+    let files = ["audit/audit.jsonl", "journal/keys"];
+    for (config, file) in ["", not_synced].into_iter().flat_map(|it| files.map(|file| (it, file))) {
+        let is_synced = config != not_synced;
         let gateway = Scripted::start().await;
         let install =
             chela!().with_file("config.toml", config).with_env("OPENCLAW_GATEWAY_TOKEN", SHARED);
         // With -D the node is this process's child, and the tracer ends with it.
         let mut command = install.tool("strace");
         command.args(["-Dfqy", "-o", "trace", "-e", "trace=fdatasync"]);
-        command.args(["-e", "inject=fdatasync:error=EIO:when=2"]).arg(install.program());
+        command.arg("-P").arg(install.home().canonicalize().unwrap().join(file));
+        command.args(["-e", "inject=fdatasync:error=EIO"]).arg(install.program());
         command.args(["run", "--url", &gateway.url, "--exec", "full"]);
         let node = chela_testkit::Process::spawn(command);
         let mut link = gateway.admit(RARE_TICKS).await;
@@ -135,13 +139,8 @@ async fn a_key_is_synced_off_the_event_loop_and_a_failed_sync_runs_nothing() {
 
         let trace = std::fs::read_to_string(install.scratch().join("trace")).unwrap();
         let syncs = Vec::from_iter(trace.lines().filter(|line| line.contains("fdatasync(")));
-        assert_eq!(syncs.len(), if is_synced { 2 } else { 0 }, "{trace}");
-        for (line, file) in syncs.iter().zip(["audit/audit.jsonl", "journal/keys"]) {
-            assert!(
-                line.contains(file) && !line.starts_with(&format!("{} ", node.id())),
-                "{trace}"
-            );
-        }
+        assert_eq!(syncs.len(), usize::from(is_synced), "{trace}");
+        assert!(!syncs.iter().any(|line| line.starts_with(&format!("{} ", node.id()))), "{trace}");
     }
 }
 
