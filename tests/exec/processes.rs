@@ -1,6 +1,7 @@
 //! Which processes end, and which live.
 
 mod host;
+mod succession;
 
 use std::path::Path;
 

@@ -117,12 +117,15 @@ impl Process {
     /// Lets the background children of a job that has exited live on, until the agent stops.
     pub fn release(mut self, mut pipes: Pipes) {
         tokio::spawn(async move {
-            let Ok(_place) = LINGERING.try_acquire() else { return self.disown().await };
+            let Ok(place) = LINGERING.try_acquire() else { return self.disown().await };
             tokio::select! {
                 biased;
                 () = self.wait_for_descendants() => {}
                 () = pipes.discard() => {}
             }
+            drop((place, pipes));
+            #[cfg(unix)]
+            self.offer_to_next_job().await;
         });
     }
 }

@@ -1,8 +1,8 @@
-//! Handing the supervisor a job's stdin. It travels with a byte that goes ahead of the order.
+//! Handing the supervisor a job's streams. They travel with a byte that goes ahead of the order.
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use rustix::io::{FdFlags, fcntl_setfd};
 use rustix::net::{
@@ -10,22 +10,26 @@ use rustix::net::{
     SendAncillaryMessage, SendFlags, recvmsg, sendmsg,
 };
 
-/// The socket is new, so it has room.
-pub fn send(control: impl AsFd, handed: &[OwnedFd]) -> io::Result<()> {
-    let descriptors = Vec::from_iter(handed.iter().map(AsFd::as_fd));
-    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(2))];
+/// The byte that carries them.
+pub const ORDER_FOLLOWS: u8 = b' ';
+
+/// The supervisor has read all earlier orders, so the socket has room.
+pub fn send(control: impl AsFd, descriptors: &[BorrowedFd]) -> io::Result<()> {
+    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(4))];
     let mut attached = SendAncillaryBuffer::new(&mut space);
     if !descriptors.is_empty() {
-        attached.push(SendAncillaryMessage::ScmRights(&descriptors));
+        attached.push(SendAncillaryMessage::ScmRights(descriptors));
     }
-    sendmsg(control, &[IoSlice::new(b" ")], &mut attached, SendFlags::empty())?;
+    sendmsg(control, &[IoSlice::new(&[ORDER_FOLLOWS])], &mut attached, SendFlags::empty())?;
     Ok(())
 }
 
-pub fn receive(control: impl AsFd) -> io::Result<Vec<OwnedFd>> {
-    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(2))];
+/// Gives the next byte, which is 0 at the socket's end, and what came with it.
+pub fn receive(control: impl AsFd) -> io::Result<(u8, Vec<OwnedFd>)> {
+    let mut word = [0];
+    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(4))];
     let mut attached = RecvAncillaryBuffer::new(&mut space);
-    recvmsg(control, &mut [IoSliceMut::new(&mut [0])], &mut attached, RecvFlags::empty())?;
+    recvmsg(control, &mut [IoSliceMut::new(&mut word)], &mut attached, RecvFlags::empty())?;
     let mut handed = Vec::new();
     for message in attached.drain() {
         if let RecvAncillaryMessage::ScmRights(descriptors) = message {
@@ -33,5 +37,5 @@ pub fn receive(control: impl AsFd) -> io::Result<Vec<OwnedFd>> {
         }
     }
     handed.iter().try_for_each(|it| fcntl_setfd(it, FdFlags::CLOEXEC))?;
-    Ok(handed)
+    Ok((word[0], handed))
 }

@@ -3,15 +3,20 @@
 //! The supervisor adopts the job's orphans, so it can find every descendant, and it reaps them
 //! without touching the agent's other children. It ends them all when its socket to the agent
 //! closes, which also covers an agent that was killed.
+//!
+//! It has one job at a time. Once no process of that job is left it may take another, unless either
+//! of the two is in a sandbox.
 
 mod handover;
+mod inheritance;
 mod program;
+mod spares;
 mod supervisor;
 mod terminal;
 pub(crate) mod tree;
 
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::process::Stdio;
 use std::time::Duration;
 
@@ -21,7 +26,7 @@ pub use supervisor::run_as_supervisor;
 pub use terminal::Terminal;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, Lines};
 use tokio::net::UnixStream;
-use tokio::process::Child;
+use tokio::process::{Child, ChildStderr, ChildStdout};
 
 use crate::{Dialogue, Exit, Input, Job, Pipes};
 
@@ -32,7 +37,8 @@ const INPUT_ENDED: u8 = b'e';
 /// Longer than the supervisor takes to end a job.
 const STOP_PATIENCE: Duration = Duration::from_secs(3);
 
-/// The first line to the supervisor.
+/// A line to the supervisor. Its first job writes to the stdout and stderr that it was started with.
+/// Those of a later job are handed over, ahead of any stdin.
 #[derive(Serialize, Deserialize)]
 struct Order<J> {
     #[serde(flatten)]
@@ -55,8 +61,12 @@ enum Stdin {
 /// One line from the supervisor.
 #[derive(Serialize, Deserialize)]
 enum Report {
-    Started { pid: i32 },
+    Started {
+        pid: i32,
+    },
     Ended(Exit),
+    /// No process of the job is left, and it would take another.
+    Free,
 }
 
 /// A running job. Dropping it ends the job and all its descendants.
@@ -64,6 +74,7 @@ pub struct Process {
     supervisor: Child,
     control: Lines<BufReader<UnixStream>>,
     group: Option<Pid>,
+    is_free: bool,
 }
 
 impl Process {
@@ -94,37 +105,51 @@ impl Process {
     }
 
     async fn start_piped(order: Order<&Job>, handed: Vec<OwnedFd>) -> io::Result<(Self, Pipes)> {
-        let mut process = Self::supervise(order, handed, Stdio::piped(), Stdio::piped()).await?;
-        let Child { stdout, stderr, .. } = &mut process.supervisor;
-        let (Some(stdout), Some(stderr)) = (stdout.take(), stderr.take()) else {
-            return Err(io::Error::other("the supervisor has no pipes"));
+        let ((stdout, their_stdout), (stderr, their_stderr)) = (io::pipe()?, io::pipe()?);
+        let pipes = Pipes {
+            stdout: ChildStdout::from_std(OwnedFd::from(stdout).into())?,
+            stderr: ChildStderr::from_std(OwnedFd::from(stderr).into())?,
         };
-        Ok((process, Pipes { stdout, stderr }))
+        let handed = Vec::from_iter(handed.iter().map(AsFd::as_fd));
+        if order.job.sandbox.is_none()
+            && let Some(mut spare) = spares::take()
+        {
+            let all = [&[their_stdout.as_fd(), their_stderr.as_fd()], &handed[..]].concat();
+            // One that has been killed meanwhile takes no order, so the job has not started.
+            if spare.give(&order, &all).await.is_ok() {
+                return Ok((spare, pipes));
+            }
+        }
+        let mut process = Self::new_supervisor(their_stdout.into(), their_stderr.into())?;
+        process.give(&order, &handed).await?;
+        Ok((process, pipes))
     }
 
     /// Starts a job that reads its stdin. Its stderr is discarded.
     pub async fn start_dialogue(job: &Job) -> io::Result<(Self, Dialogue)> {
         let (ours, theirs) = socket_pair()?;
         let order = Order { job, stdin: Stdin::Stdout };
-        let process = Self::supervise(order, Vec::new(), theirs.into(), Stdio::null()).await?;
+        let mut process = Self::new_supervisor(theirs.into(), Stdio::null())?;
+        process.give(&order, &[]).await?;
         let (output, input) = ours.into_split();
         Ok((process, Dialogue { input: Box::new(input), output: Box::new(output) }))
     }
 
-    async fn supervise(
-        order: Order<&Job>,
-        handed: Vec<OwnedFd>,
-        stdout: Stdio,
-        stderr: Stdio,
-    ) -> io::Result<Self> {
-        let (mut control, theirs) = socket_pair()?;
+    fn new_supervisor(stdout: Stdio, stderr: Stdio) -> io::Result<Self> {
+        let (control, theirs) = socket_pair()?;
         let supervisor =
             program::supervisor_command()?.stdin(theirs).stdout(stdout).stderr(stderr).spawn()?;
-        handover::send(&control, &handed)?;
-        let mut line = serde_json::to_vec(&order)?;
+        let control = BufReader::new(control).lines();
+        Ok(Self { supervisor, control, group: None, is_free: false })
+    }
+
+    async fn give(&mut self, order: &Order<&Job>, handed: &[BorrowedFd<'_>]) -> io::Result<()> {
+        self.is_free = false;
+        let mut line = serde_json::to_vec(order)?;
         line.push(b'\n');
-        control.write_all(&line).await?;
-        Ok(Self { supervisor, control: BufReader::new(control).lines(), group: None })
+        let control = self.control.get_mut().get_mut();
+        handover::send(&*control, handed)?;
+        control.write_all(&line).await
     }
 
     pub async fn end_input(&mut self) {
@@ -137,7 +162,7 @@ impl Process {
             match serde_json::from_str(&line) {
                 Ok(Report::Started { pid }) => self.group = Pid::from_raw(pid),
                 Ok(Report::Ended(exit)) => return exit,
-                Err(_) => break,
+                Ok(Report::Free) | Err(_) => break,
             }
         }
         self.kill_group();
@@ -177,12 +202,25 @@ impl Process {
     }
 
     pub(crate) async fn wait_for_descendants(&mut self) {
+        while let Ok(Some(line)) = self.control.next_line().await {
+            if let Ok(Report::Free) = serde_json::from_str(&line) {
+                (self.group, self.is_free) = (None, true);
+                return;
+            }
+        }
         let _ = self.supervisor.wait().await;
+    }
+
+    /// For after [`Self::wait_for_descendants`].
+    pub(crate) async fn offer_to_next_job(self) {
+        if self.is_free {
+            spares::keep(self).await;
+        }
     }
 
     pub(crate) async fn disown(mut self) {
         let _ = self.control.get_mut().get_mut().write_all(&[DISOWN]).await;
-        self.wait_for_descendants().await;
+        let _ = self.supervisor.wait().await;
     }
 }
 

@@ -1,4 +1,4 @@
-//! The process between the agent and one job. Its stdin is a socket to the agent.
+//! The process between the agent and a job. Its stdin is a socket to the agent.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::fd::{AsFd, AsRawFd, IntoRawFd, OwnedFd};
@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::process::{Pid, Signal, WaitOptions, WaitStatus};
 
+use super::inheritance::Inheritance;
 use super::{DISOWN, INPUT_ENDED, Order, Report, SUPERVISOR_FLAG, Stdin, handover, program, tree};
 use crate::sandbox::Guard;
 use crate::{Exit, Job};
@@ -34,57 +35,144 @@ pub fn run_as_supervisor() -> Option<ExitCode> {
     Some(if supervise().unwrap_or(false) { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
+/// How the work on one job has ended.
+enum Outcome {
+    /// No process of the job is left, and this one could take another.
+    Free,
+    Done,
+    /// Descendants remain which should have ended.
+    Survivors,
+}
+
 /// `false` means that descendants remain which should have ended.
 fn supervise() -> io::Result<bool> {
     let control = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
-    let mut handed = handover::receive(&control)?.into_iter();
-    let (mut reader, mut line) = (BufReader::new(&control), String::new());
-    reader.read_line(&mut line)?;
-    let (handed, mut keeps_input_open) = (handed.next(), handed.next());
-    keeps_input_open.take_if(|_| reader.buffer().contains(&INPUT_ENDED));
-    let order: Order<Job> = serde_json::from_str(&line)?;
-    let (wake, (first, guard)) =
-        match take_charge().and_then(|wake| Ok((wake, spawn(order, handed)?))) {
-            Ok(started) => started,
+    let (_, mut handed) = handover::receive(&control)?;
+    let (wake, inheritance) = (take_charge(), Inheritance::note());
+    loop {
+        let assignment = Assignment::read(&control, handed)?;
+        let wake = match &wake {
+            Ok(wake) => wake,
             Err(error) => {
                 report(&control, &Report::Ended(Exit::NotStarted(error.to_string())));
                 return Ok(true);
             }
         };
-    let_go_of_output();
-    report(&control, &Report::Started { pid: first.as_raw_pid() });
+        match see_through(assignment, &control, wake) {
+            Outcome::Free if inheritance.is_as_noted() => report(&control, &Report::Free),
+            Outcome::Free | Outcome::Done => return Ok(true),
+            Outcome::Survivors => return Ok(false),
+        }
+        let Some(next) = next_handover(&control, wake)? else { return Ok(true) };
+        handed = take_up_output(next)?;
+    }
+}
+
+struct Assignment {
+    order: Order<Job>,
+    stdin: Option<OwnedFd>,
+    keeps_input_open: Option<OwnedFd>,
+}
+
+impl Assignment {
+    fn read(control: &UnixStream, handed: Vec<OwnedFd>) -> io::Result<Self> {
+        let (mut reader, mut line) = (BufReader::new(control), String::new());
+        reader.read_line(&mut line)?;
+        let mut handed = handed.into_iter();
+        let (stdin, mut keeps_input_open) = (handed.next(), handed.next());
+        keeps_input_open.take_if(|_| reader.buffer().contains(&INPUT_ENDED));
+        Ok(Self { order: serde_json::from_str(&line)?, stdin, keeps_input_open })
+    }
+}
+
+fn see_through(assignment: Assignment, mut control: &UnixStream, wake: &UnixStream) -> Outcome {
+    let Assignment { order, stdin, mut keeps_input_open } = assignment;
+    // A sandbox leaves this process with a thread, or in new namespaces.
+    let is_sandboxed = order.job.sandbox.is_some();
+    let (first, guard) = match spawn(order, stdin) {
+        Ok(started) => started,
+        Err(error) => {
+            report(control, &Report::Ended(Exit::NotStarted(error.to_string())));
+            return Outcome::Done;
+        }
+    };
+    let has_let_go = let_go_of_output();
+    report(control, &Report::Started { pid: first.as_raw_pid() });
     loop {
-        let mut ready = [PollFd::new(&control, PollFlags::IN), PollFd::new(&wake, PollFlags::IN)];
-        let _ = poll(&mut ready, None);
-        let agent_spoke = !ready[0].revents().is_empty();
-        let _ = (&wake).read(&mut [0; 256]);
+        let agent_spoke = wait_for_news(control, wake);
+        let mut word = [0];
+        let word = agent_spoke.then(|| control.read(&mut word).map_or(0, |_| word[0]));
         let tell_agent = |pid, status| {
             if pid == first {
                 guard.first_process_ended();
-                report(&control, &Report::Ended(exit_of(status)));
+                report(control, &Report::Ended(exit_of(status)));
             }
         };
-        let mut word = [0];
-        let word = agent_spoke.then(|| (&control).read(&mut word).map_or(0, |_| word[0]));
         if word == Some(INPUT_ENDED) {
             drop(keeps_input_open.take());
-        } else if agent_spoke || TOLD_TO_STOP.load(Ordering::Relaxed) {
-            return Ok(word == Some(DISOWN) || end_all(first, &guard, tell_agent));
+        } else if agent_spoke || is_told_to_stop() {
+            let is_done = word == Some(DISOWN) || end_all(first, &guard, tell_agent);
+            return if is_done { Outcome::Done } else { Outcome::Survivors };
         }
         if !reap(tell_agent) {
-            return Ok(true);
+            let is_free = has_let_go && !is_sandboxed && !is_told_to_stop();
+            return if is_free { Outcome::Free } else { Outcome::Done };
         }
     }
 }
 
-/// The pipes then end when the last of the job's processes closes them.
-fn let_go_of_output() {
-    if let Ok(null) = std::fs::OpenOptions::new().write(true).open("/dev/null") {
-        for stream in [libc::STDOUT_FILENO, libc::STDERR_FILENO] {
-            // SAFETY: both descriptors are open, and this process writes to neither stream.
-            unsafe { libc::dup2(null.as_raw_fd(), stream) };
+/// Waits for the agent or a signal, and says whether the agent has spoken or gone.
+fn wait_for_news(control: &UnixStream, mut wake: &UnixStream) -> bool {
+    let mut ready = [PollFd::new(control, PollFlags::IN), PollFd::new(wake, PollFlags::IN)];
+    let _ = poll(&mut ready, None);
+    let agent_spoke = !ready[0].revents().is_empty();
+    let _ = wake.read(&mut [0; 256]);
+    agent_spoke
+}
+
+fn is_told_to_stop() -> bool {
+    TOLD_TO_STOP.load(Ordering::Relaxed)
+}
+
+/// `None` means that no job will follow.
+fn next_handover(control: &UnixStream, wake: &UnixStream) -> io::Result<Option<Vec<OwnedFd>>> {
+    while !is_told_to_stop() {
+        if wait_for_news(control, wake) {
+            match handover::receive(control)? {
+                (handover::ORDER_FOLLOWS, handed) => return Ok(Some(handed)),
+                // It was meant for the last job, which did not wait for it.
+                (INPUT_ENDED, _) => {}
+                _ => break,
+            }
         }
     }
+    Ok(None)
+}
+
+/// Makes the first two of `handed` this process's stdout and stderr, and gives the rest.
+fn take_up_output(mut handed: Vec<OwnedFd>) -> io::Result<Vec<OwnedFd>> {
+    match &handed[..] {
+        [stdout, stderr, ..] => set_output(stdout, stderr).map(|()| handed.split_off(2)),
+        _ => Err(io::Error::other("the job's output did not reach the supervisor")),
+    }
+}
+
+/// The pipes then end when the last of the job's processes closes them.
+fn let_go_of_output() -> bool {
+    let null = std::fs::OpenOptions::new().write(true).open("/dev/null");
+    null.and_then(|null| set_output(&null, &null)).is_ok()
+}
+
+fn set_output(stdout: &impl AsRawFd, stderr: &impl AsRawFd) -> io::Result<()> {
+    for (new, stream) in
+        [(stdout.as_raw_fd(), libc::STDOUT_FILENO), (stderr.as_raw_fd(), libc::STDERR_FILENO)]
+    {
+        // SAFETY: both descriptors are open, and this process writes to neither stream.
+        if unsafe { libc::dup2(new, stream) } < 0 {
+            return Err(io::Error::last_os_error());
+        }
+    }
+    Ok(())
 }
 
 /// Leaves the agent's terminal, adopts orphans, and returns a socket that signals make readable.
