@@ -15,17 +15,17 @@ export async function timed(act) {
   return performance.now() - started;
 }
 
-/** Times `act` again and again, until either bound is reached. */
-async function times(act, count, seconds) {
+/** The median of what `measure` gives, over 1,000 times or a second at most. */
+export async function typicalOf(measure) {
   const found = [];
-  for (const end = performance.now() + seconds * 1000; found.length < count && performance.now() < end; ) {
-    found.push(await timed(act));
+  for (const end = performance.now() + 1000; found.length < 1000 && performance.now() < end; ) {
+    found.push(await measure());
   }
-  return found;
+  return median(found);
 }
 
 /** The median milliseconds of `act`, over a second at most. */
-export const typical = async (act) => median(await times(act, 1000, 1));
+export const typical = (act) => typicalOf(() => timed(act));
 
 /**
  * Sets `key` on each subject to the median of what `measure` gives for it. They take turns, so that a

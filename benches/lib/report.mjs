@@ -34,3 +34,10 @@ export function printComparison(rows, rival = "openclaw 2026.9.6") {
   };
   printTable(["figure", rival, "chela", "ratio", "wanted", ""], rows.map(line));
 }
+
+/** Each row is `{figure, floor, least, ours, wanted}`: `ours` is to take at most `wanted` times the `least` ms of `floor`. */
+export function printFloors(rows) {
+  const line = ({ figure, floor, least, ours, wanted }) =>
+    [figure, floor, amount(least, "ms"), amount(ours, "ms"), amount(ours / least, "times"), amount(wanted, "times"), verdict(ours <= wanted * least)];
+  printTable(["figure", "floor", "its time", "chela", "ratio", "wanted", ""], rows.map(line));
+}
