@@ -4,7 +4,7 @@ use chela_testkit::{chela, json, wait_for, wait_until};
 use rustix::process::{Pid, Signal, getpriority_process, kill_process};
 
 use super::{children_of, exists, family_of, stubborn_family};
-use crate::rig::{Rig, argv, shell, with};
+use crate::rig::{Rig, shell, with};
 
 async fn next_supervisor(rig: &mut Rig) -> String {
     rig.stdout(shell("echo $PPID")).await.trim_end().into()
@@ -38,8 +38,16 @@ async fn a_second_job_starts_as_a_first_does_and_the_supervisor_then_leaves() {
 #[tokio::test]
 async fn a_supervisor_that_is_busy_changed_or_dead_gets_no_job() {
     let mut rig = Rig::start(chela!(), "full").await;
-    for line in ["sleep 300 &", "renice 19 $PPID", "prlimit --pid $PPID --nofile=50", "kill $PPID"]
-    {
+    let spoilers = [
+        "sleep 300 &",
+        "renice 19 $PPID",
+        "prlimit --pid $PPID --nofile=50",
+        "chrt --batch -p 0 $PPID",
+        "ionice -c3 -p $PPID",
+        "echo 999 > /proc/$PPID/oom_score_adj",
+        "kill $PPID",
+    ];
+    for line in spoilers {
         // The tests may run at the lowest priority already.
         if line.starts_with("renice") && getpriority_process(None) == Ok(19) {
             continue;
@@ -47,13 +55,12 @@ async fn a_supervisor_that_is_busy_changed_or_dead_gets_no_job() {
         let (spoilt, _) = as_second_job(&mut rig, line).await;
         assert_ne!(next_supervisor(&mut rig).await, spoilt, "{line}");
     }
-    let spare = next_supervisor(&mut rig).await;
-    // On a slow machine it has left by itself.
-    let _ = kill_process(Pid::from_raw(spare.parse().unwrap()).unwrap(), Signal::KILL);
-    let stat = format!("/proc/{spare}/stat");
-    let is_dead = async || std::fs::read_to_string(&stat).map_or(true, |it| it.contains(") Z "));
-    wait_until("the supervisor to die", is_dead).await;
-    assert_eq!(rig.stdout(argv(&["echo", "ran"])).await, "ran\n");
+    for signal in [Signal::KILL, Signal::TERM, Signal::STOP] {
+        let spare = next_supervisor(&mut rig).await;
+        // On a slow machine it has left by itself.
+        let _ = kill_process(Pid::from_raw(spare.parse().unwrap()).unwrap(), signal);
+        assert_ne!(next_supervisor(&mut rig).await, spare, "{signal:?}");
+    }
 }
 
 #[tokio::test]

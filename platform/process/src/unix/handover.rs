@@ -10,9 +10,6 @@ use rustix::net::{
     SendAncillaryMessage, SendFlags, recvmsg, sendmsg,
 };
 
-/// The byte that carries them.
-pub const ORDER_FOLLOWS: u8 = b' ';
-
 /// The supervisor has read all earlier orders, so the socket has room.
 pub fn send(control: impl AsFd, descriptors: &[BorrowedFd]) -> io::Result<()> {
     let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(4))];
@@ -20,16 +17,14 @@ pub fn send(control: impl AsFd, descriptors: &[BorrowedFd]) -> io::Result<()> {
     if !descriptors.is_empty() {
         attached.push(SendAncillaryMessage::ScmRights(descriptors));
     }
-    sendmsg(control, &[IoSlice::new(&[ORDER_FOLLOWS])], &mut attached, SendFlags::empty())?;
+    sendmsg(control, &[IoSlice::new(b" ")], &mut attached, SendFlags::empty())?;
     Ok(())
 }
 
-/// Gives the next byte, which is 0 at the socket's end, and what came with it.
-pub fn receive(control: impl AsFd) -> io::Result<(u8, Vec<OwnedFd>)> {
-    let mut word = [0];
+pub fn receive(control: impl AsFd) -> io::Result<Vec<OwnedFd>> {
     let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(4))];
     let mut attached = RecvAncillaryBuffer::new(&mut space);
-    recvmsg(control, &mut [IoSliceMut::new(&mut word)], &mut attached, RecvFlags::empty())?;
+    recvmsg(control, &mut [IoSliceMut::new(&mut [0])], &mut attached, RecvFlags::empty())?;
     let mut handed = Vec::new();
     for message in attached.drain() {
         if let RecvAncillaryMessage::ScmRights(descriptors) = message {
@@ -37,5 +32,5 @@ pub fn receive(control: impl AsFd) -> io::Result<(u8, Vec<OwnedFd>)> {
         }
     }
     handed.iter().try_for_each(|it| fcntl_setfd(it, FdFlags::CLOEXEC))?;
-    Ok((word[0], handed))
+    Ok(handed)
 }

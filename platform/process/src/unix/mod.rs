@@ -34,6 +34,10 @@ const SUPERVISOR_FLAG: &str = "--supervise-command";
 /// Asks the supervisor to leave, and to let the descendants be.
 const DISOWN: u8 = b'd';
 const INPUT_ENDED: u8 = b'e';
+/// Asks a supervisor that has been waiting. It reports [`Report::Free`] again, or leaves.
+const STILL_FREE: u8 = b'f';
+/// After this, a new supervisor is the quicker way.
+const SPARE_PATIENCE: Duration = Duration::from_millis(50);
 /// Longer than the supervisor takes to end a job.
 const STOP_PATIENCE: Duration = Duration::from_secs(3);
 
@@ -113,12 +117,11 @@ impl Process {
         let handed = Vec::from_iter(handed.iter().map(AsFd::as_fd));
         if order.job.sandbox.is_none()
             && let Some(mut spare) = spares::take()
+            && spare.confirms_that_it_is_free().await
         {
             let all = [&[their_stdout.as_fd(), their_stderr.as_fd()], &handed[..]].concat();
-            // One that has been killed meanwhile takes no order, so the job has not started.
-            if spare.give(&order, &all).await.is_ok() {
-                return Ok((spare, pipes));
-            }
+            spare.give(&order, &all).await?;
+            return Ok((spare, pipes));
         }
         let mut process = Self::new_supervisor(their_stdout.into(), their_stderr.into())?;
         process.give(&order, &handed).await?;
@@ -141,6 +144,20 @@ impl Process {
             program::supervisor_command()?.stdin(theirs).stdout(stdout).stderr(stderr).spawn()?;
         let control = BufReader::new(control).lines();
         Ok(Self { supervisor, control, group: None, is_free: false })
+    }
+
+    /// One that has been changed, stopped or killed while it waited gets nothing of the job.
+    async fn confirms_that_it_is_free(&mut self) -> bool {
+        let ask = async {
+            self.control.get_mut().get_mut().write_all(&[STILL_FREE]).await.ok()?;
+            serde_json::from_str(&self.control.next_line().await.ok()??).ok()
+        };
+        let answer = tokio::time::timeout(SPARE_PATIENCE, ask).await;
+        let is_free = matches!(answer, Ok(Some(Report::Free)));
+        if !is_free {
+            let _ = self.supervisor.start_kill();
+        }
+        is_free
     }
 
     async fn give(&mut self, order: &Order<&Job>, handed: &[BorrowedFd<'_>]) -> io::Result<()> {

@@ -13,7 +13,9 @@ use rustix::event::{PollFd, PollFlags, poll};
 use rustix::process::{Pid, Signal, WaitOptions, WaitStatus};
 
 use super::inheritance::Inheritance;
-use super::{DISOWN, INPUT_ENDED, Order, Report, SUPERVISOR_FLAG, Stdin, handover, program, tree};
+use super::{
+    DISOWN, INPUT_ENDED, Order, Report, STILL_FREE, SUPERVISOR_FLAG, Stdin, handover, program, tree,
+};
 use crate::sandbox::Guard;
 use crate::{Exit, Job};
 
@@ -47,7 +49,7 @@ enum Outcome {
 /// `false` means that descendants remain which should have ended.
 fn supervise() -> io::Result<bool> {
     let control = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
-    let (_, mut handed) = handover::receive(&control)?;
+    let mut handed = handover::receive(&control)?;
     let (wake, inheritance) = (take_charge(), Inheritance::note());
     loop {
         let assignment = Assignment::read(&control, handed)?;
@@ -59,12 +61,15 @@ fn supervise() -> io::Result<bool> {
             }
         };
         match see_through(assignment, &control, wake) {
-            Outcome::Free if inheritance.is_as_noted() => report(&control, &Report::Free),
+            Outcome::Free if inheritance.is_fresh() => report(&control, &Report::Free),
             Outcome::Free | Outcome::Done => return Ok(true),
             Outcome::Survivors => return Ok(false),
         }
-        let Some(next) = next_handover(&control, wake)? else { return Ok(true) };
-        handed = take_up_output(next)?;
+        if !(is_asked_again(&control, wake) && inheritance.is_as_noted()) {
+            return Ok(true);
+        }
+        report(&control, &Report::Free);
+        handed = take_up_output(handover::receive(&control)?)?;
     }
 }
 
@@ -134,19 +139,19 @@ fn is_told_to_stop() -> bool {
     TOLD_TO_STOP.load(Ordering::Relaxed)
 }
 
-/// `None` means that no job will follow.
-fn next_handover(control: &UnixStream, wake: &UnixStream) -> io::Result<Option<Vec<OwnedFd>>> {
+/// Waits until the agent has another job, or none will come.
+fn is_asked_again(mut control: &UnixStream, wake: &UnixStream) -> bool {
     while !is_told_to_stop() {
         if wait_for_news(control, wake) {
-            match handover::receive(control)? {
-                (handover::ORDER_FOLLOWS, handed) => return Ok(Some(handed)),
-                // It was meant for the last job, which did not wait for it.
-                (INPUT_ENDED, _) => {}
-                _ => break,
+            let mut word = [0];
+            let _ = control.read(&mut word);
+            // That one was meant for the last job, which did not wait for it.
+            if word != [INPUT_ENDED] {
+                return word == [STILL_FREE] && !is_told_to_stop();
             }
         }
     }
-    Ok(None)
+    false
 }
 
 /// Makes the first two of `handed` this process's stdout and stderr, and gives the rest.
