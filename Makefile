@@ -16,8 +16,13 @@ help:
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-12s %s\n", $$1, $$2 }' Makefile
 
 demo: ## Build chela and show one whole round on this machine (ARGS="--enable camera")
+ifeq ($(findstring --enable,$(ARGS)),)
+	@$(DEPS) build
+	$(CARGO) run --locked --profile demo --no-default-features -- demo $(ARGS)
+else
 	@$(DEPS) build capture
 	$(CARGO) run --locked -- demo $(ARGS)
+endif
 
 cluster: ## Run three gateways, three NATS servers and HAProxy on this machine, until Ctrl-C
 	@$(DEPS) build capture cluster
