@@ -51,6 +51,10 @@ impl DeviceArgs {
         if self.operator { Role::Operator } else { Role::Node }
     }
 
+    async fn devices(&self, context: &Context) -> Result<Devices, chela_operator::Error> {
+        Devices::candidates(context.dialer.clone(), self.role(), self.targets.node.as_deref()).await
+    }
+
     /// `verb` is what is about to be done to them. A pattern passes over those that `is_moot`.
     async fn choose<'a>(
         &self,
@@ -96,7 +100,7 @@ async fn confirm(verb: &str, nodes: &[&NodeInfo]) -> anyhow::Result<()> {
 }
 
 pub(super) async fn rotate(args: DeviceArgs, context: Context) -> anyhow::Result<ExitCode> {
-    let devices = Devices::list(context.dialer.clone(), args.role()).await?;
+    let devices = args.devices(&context).await?;
     let device = match args.choose(&devices, "rotate", |it| devices.is_revoked(it)).await? {
         Chosen::One(device) => device,
         Chosen::Several(nodes) => {
@@ -135,7 +139,7 @@ pub(super) async fn rotate(args: DeviceArgs, context: Context) -> anyhow::Result
 
 pub(super) async fn revoke(args: RevokeArgs, context: Context) -> anyhow::Result<ExitCode> {
     let (role, json) = (args.device.role(), context.json);
-    let devices = Devices::list(context.dialer, role).await?;
+    let devices = args.device.devices(&context).await?;
     let verb = if args.remove { "remove" } else { "revoke" };
     let is_moot = |node: &NodeInfo| !args.remove && devices.is_revoked(node);
     let withdraw = async |device: &Device| {

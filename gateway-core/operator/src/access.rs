@@ -53,18 +53,34 @@ pub struct Devices {
 
 impl Devices {
     pub async fn list(dialer: Rc<dyn Dial>, role: Role) -> Result<Self, Error> {
+        Self::candidates(dialer, role, None).await
+    }
+
+    /// Like [`Self::list`], but it may leave out those that `word` cannot mean.
+    pub async fn candidates(
+        dialer: Rc<dyn Dial>,
+        role: Role,
+        word: Option<&str>,
+    ) -> Result<Self, Error> {
+        let word = word.filter(|it| !it.contains([',', '*', '?']));
         let mut session = open(dialer).await?;
         // An operator's token may be an admin's.
         if role == Role::Operator {
             session.require(&[Scope::Admin]).await?;
         }
         let may_read = grants(&session.link().hello, &Scope::Read);
-        let mut known =
-            if role == Role::Node && may_read { nodes::list(&session).await? } else { Vec::new() };
+        let mut known = if role == Role::Node && may_read {
+            nodes::candidates(&session, word.as_slice()).await?
+        } else {
+            Vec::new()
+        };
         let listed = HashSet::<String>::from_iter(known.iter().map(|node| node.node_id.clone()));
         let (mut in_other_role, mut revoked) = (Vec::new(), HashSet::new());
         // A node whose token was revoked may be missing from the list of nodes.
-        for device in listing::device_pairings(&session, Wanted::All).await?.paired {
+        for device in listing::device_pairings(&session, word.map_or(Wanted::All, Wanted::Named))
+            .await?
+            .paired
+        {
             if device.tokens.iter().any(|it| it.role == role && it.revoked_at_ms.is_some()) {
                 revoked.insert(device.device_id.clone());
             }
@@ -151,7 +167,7 @@ pub struct Device {
 impl Device {
     /// Finds the device by id, id prefix or name, on a link with the scopes to manage it.
     pub async fn find(dialer: Rc<dyn Dial>, wanted: &str, role: Role) -> Result<Self, Error> {
-        let devices = Devices::list(dialer, role).await?;
+        let devices = Devices::candidates(dialer, role, Some(wanted)).await?;
         Ok(devices.device(devices.find(wanted).await?))
     }
 
