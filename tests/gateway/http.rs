@@ -204,3 +204,19 @@ async fn metrics_follow_the_fleet_without_growing_and_pass_promtool() {
     promtool.args(["check", "metrics"]).stdin(file);
     Finished::of(promtool).await.success();
 }
+
+#[tokio::test]
+async fn the_health_port_answers_while_a_crowd_fills_the_lobby_and_serves_nothing_else() {
+    let port = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+    let gateway = gateway(&format!("health_port = {port}\nmax_unauthenticated = 1")).await;
+    let mut crowd = Vec::new();
+    // Each takes the one seat for two seconds, which is longer in all than a test waits.
+    for _ in 0..100 {
+        crowd.push(dial(&gateway).await);
+    }
+    for (path, status) in [("/readyz", "200"), ("/healthz", "200"), ("/metrics", "404")] {
+        let mut socket = TcpStream::connect(("127.0.0.1", port)).await.unwrap();
+        socket.write_all(format!("GET {path} HTTP/1.1\r\n{LOCAL}\r\n").as_bytes()).await.unwrap();
+        assert_eq!(&until_closed(&mut socket).await[9..12], status);
+    }
+}

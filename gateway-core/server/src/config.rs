@@ -31,6 +31,8 @@ pub struct Config {
 #[non_exhaustive]
 pub struct Settings {
     pub port: Option<u16>,
+    pub health_port: Option<u16>,
+    pub load_balancers: Vec<IpAddr>,
     pub bind: Bind,
     pub public_url: Option<String>,
     pub tls: bool,
@@ -89,6 +91,8 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             port: None,
+            health_port: None,
+            load_balancers: Vec::new(),
             bind: Bind::LOOPBACK,
             public_url: None,
             tls: false,

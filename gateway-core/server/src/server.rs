@@ -30,6 +30,7 @@ const STOP_PATIENCE: Duration = Duration::from_secs(3);
 pub struct Server {
     gateway: Arc<Gateway>,
     listeners: Vec<TcpListener>,
+    health: Option<TcpListener>,
     tls: Option<TlsAcceptor>,
     membership: Option<Membership>,
     reports_status: bool,
@@ -72,11 +73,12 @@ impl Server {
     fn new(
         home: &Home,
         gateway: Arc<Gateway>,
-        Sockets { listeners, tls }: Sockets,
+        Sockets { listeners, health, tls }: Sockets,
         membership: Option<Membership>,
         _only_one: FileLock,
     ) -> Result<Self, StartError> {
-        let server = Self { gateway, listeners, tls, membership, reports_status: false, _only_one };
+        let server =
+            Self { gateway, listeners, health, tls, membership, reports_status: false, _only_one };
         server.local_address().write(home)?;
         Ok(server)
     }
@@ -103,15 +105,17 @@ impl Server {
 
     /// Serves until `stop` ends, then tells the clients and closes their connections.
     pub async fn serve(self, stop: impl Future<Output = ()>) {
-        let lobby = Lobby::new(self.gateway.config.settings.max_unauthenticated);
+        let settings = &self.gateway.config.settings;
+        let lobby = Lobby::new(settings.max_unauthenticated, settings.load_balancers.clone());
         let mut connections = JoinSet::new();
         tokio::select! {
             () = stop => {}
             never = self.accept(&lobby, &mut connections) => match never {},
             never = housekeeping::run(&self.gateway, self.reports_status) => match never {},
+            never = net::serve_health(&self.gateway, self.health.as_ref()) => match never {},
             never = on_pending::run(&self.gateway) => match never {},
         }
-        drop(self.listeners);
+        drop((self.listeners, self.health));
         lobby.clear();
         self.gateway.state().shut_down();
         let all_closed = async { while connections.join_next().await.is_some() {} };
@@ -171,6 +175,7 @@ pub(crate) fn lock(home: &Home) -> Result<FileLock, StartError> {
 }
 
 struct Sockets {
+    health: Option<TcpListener>,
     listeners: Vec<TcpListener>,
     tls: Option<TlsAcceptor>,
 }
@@ -188,7 +193,16 @@ impl Sockets {
         if !address.ip().is_loopback() && !address.ip().is_unspecified() {
             listeners.push(open(listening.local_address())?.0);
         }
-        Ok((Self { listeners, tls }, listening))
+        let health = config.settings.health_port.map(|port| {
+            let address = SocketAddr::new(address.ip(), port);
+            let refusal =
+                |cause| format!("cannot listen on {address}: {cause}; choose another health_port");
+            listen(address)
+                .map(|(listener, _)| listener)
+                .map_err(|it| StartError::Refused(refusal(it)))
+        });
+        let health = health.transpose()?;
+        Ok((Self { listeners, health, tls }, listening))
     }
 }
 

@@ -18,6 +18,7 @@ const GRACE: Duration = Duration::from_secs(2);
 
 pub struct Lobby {
     capacity: usize,
+    balancers: Vec<IpAddr>,
     guests: Mutex<Guests>,
     has_room: Notify,
 }
@@ -43,8 +44,8 @@ pub struct Seat {
 }
 
 impl Lobby {
-    pub fn new(capacity: usize) -> Arc<Self> {
-        Arc::new(Self { capacity, guests: Mutex::default(), has_room: Notify::new() })
+    pub fn new(capacity: usize, balancers: Vec<IpAddr>) -> Arc<Self> {
+        Arc::new(Self { capacity, balancers, guests: Mutex::default(), has_room: Notify::new() })
     }
 
     fn guests(&self) -> MutexGuard<'_, Guests> {
@@ -54,8 +55,8 @@ impl Lobby {
     /// `None` when `address` has its share already. Meanwhile, the kernel queues later arrivals.
     pub async fn enter(self: &Arc<Self>, address: IpAddr) -> Option<Seat> {
         let network = network_of(address);
-        // A proxy on this machine brings everyone from the one address.
-        if !network.is_loopback() {
+        // A proxy brings everyone from the one address.
+        if !network.is_loopback() && !self.balancers.contains(&address.to_canonical()) {
             let from_there =
                 self.guests().by_arrival.values().filter(|it| it.network == network).count();
             if from_there >= limits::UNAUTHENTICATED_PER_ADDRESS {
@@ -135,7 +136,11 @@ mod tests {
 
     #[tokio::test]
     async fn one_address_gets_only_its_share() {
-        let (lobby, mut seats) = (Lobby::new(512), Vec::new());
+        let balancer = "192.0.2.3".parse().unwrap();
+        let (lobby, mut seats) = (Lobby::new(512, vec![balancer]), Vec::new());
+        for _ in 0..=limits::UNAUTHENTICATED_PER_ADDRESS {
+            seats.push(lobby.enter(balancer).await.unwrap());
+        }
         let (crowd, other) = ("192.0.2.1".parse().unwrap(), "192.0.2.2".parse().unwrap());
         for _ in 0..limits::UNAUTHENTICATED_PER_ADDRESS {
             seats.push(lobby.enter(crowd).await.unwrap());
@@ -149,7 +154,7 @@ mod tests {
     #[tokio::test]
     async fn one_that_waits_for_the_gateway_keeps_its_seat() {
         use futures_util::FutureExt;
-        let (lobby, address) = (Lobby::new(2), "192.0.2.1".parse().unwrap());
+        let (lobby, address) = (Lobby::new(2, Vec::new()), "192.0.2.1".parse().unwrap());
         let (first, second) =
             (lobby.enter(address).await.unwrap(), lobby.enter(address).await.unwrap());
         first.keep_during(lobby.enter(address)).await.unwrap();

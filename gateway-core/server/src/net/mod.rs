@@ -15,6 +15,7 @@ mod welcome;
 
 pub use connection::serve;
 pub use errands::run_errand;
+pub use http::health::serve as serve_health;
 pub use lobby::Lobby;
 pub use relay::relay;
 pub use replay::replay;

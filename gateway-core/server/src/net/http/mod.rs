@@ -5,6 +5,7 @@
 
 mod caller;
 mod console;
+pub mod health;
 mod report;
 mod routes;
 

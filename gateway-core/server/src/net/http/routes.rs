@@ -10,6 +10,7 @@ use super::Visit;
 use super::caller::{self, Refusal};
 use super::console::{self, File};
 use super::report;
+use crate::state::Gateway;
 
 type Response = hyper::Response<Full<Bytes>>;
 
@@ -38,16 +39,7 @@ pub async fn answer(visit: Visit<'_>, request: &Parts) -> Response {
     let gateway = visit.gateway;
     match page {
         Page::Health => text(StatusCode::OK, "ok"),
-        Page::Readiness if gateway.peers.as_ref().is_some_and(|it| it.standing.is_cut_off()) => {
-            text(StatusCode::SERVICE_UNAVAILABLE, "The gateway is cut off from NATS.")
-        }
-        Page::Readiness if gateway.readiness.can_save(&gateway.store).await => {
-            text(StatusCode::OK, "ok")
-        }
-        Page::Readiness => text(
-            StatusCode::SERVICE_UNAVAILABLE,
-            "The gateway cannot write its database. Its log says why.",
-        ),
+        Page::Readiness => readiness(gateway).await,
         Page::Metrics => match caller::may_read_metrics(visit, request) {
             Ok(()) => plain(StatusCode::OK, report::report(gateway))
                 .with(header::CONTENT_TYPE, report::CONTENT_TYPE),
@@ -55,6 +47,26 @@ pub async fn answer(visit: Visit<'_>, request: &Parts) -> Response {
         },
         Page::Console(file) => console_file(file, request),
     }
+}
+
+/// For the health port.
+pub async fn answer_check(gateway: &Gateway, request: &Parts) -> Response {
+    match request.uri.path() {
+        "/healthz" => text(StatusCode::OK, "ok"),
+        "/readyz" => readiness(gateway).await,
+        _ => text(StatusCode::NOT_FOUND, "This port serves only /healthz and /readyz."),
+    }
+}
+
+async fn readiness(gateway: &Gateway) -> Response {
+    let trouble = if gateway.peers.as_ref().is_some_and(|peers| peers.standing.is_cut_off()) {
+        "The gateway is cut off from NATS."
+    } else if gateway.readiness.can_save(&gateway.store).await {
+        return text(StatusCode::OK, "ok");
+    } else {
+        "The gateway cannot write its database. Its log says why."
+    };
+    text(StatusCode::SERVICE_UNAVAILABLE, trouble)
 }
 
 fn console_file(file: &File, request: &Parts) -> Response {
