@@ -1,6 +1,7 @@
 //! The top of the command line. Each command's flags stand beside its code.
 
 use std::ffi::OsString;
+use std::path::PathBuf;
 
 use clap::Parser;
 
@@ -66,6 +67,9 @@ pub enum Command {
     Policy(policy::Args),
     #[command(flatten)]
     Service(service::Command),
+    /// Write the man pages into a folder
+    #[command(hide = true)]
+    ManPages { folder: PathBuf },
     /// Run a gateway, back one up or restore it
     Gateway(gateway::Args),
     #[command(flatten)]

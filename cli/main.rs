@@ -10,6 +10,7 @@ mod device;
 mod gateway;
 mod home;
 mod logging;
+mod man_pages;
 mod nats;
 mod node_flags;
 mod operator;
@@ -46,6 +47,7 @@ fn run(Cli { home, command }: Cli) -> anyhow::Result<ExitCode> {
         Command::Device(command) => device::run(command, &home),
         Command::Policy(args) => policy::run(args, &home),
         Command::Service(command) => service::run(command, &home),
+        Command::ManPages { folder } => man_pages::write(&folder),
         Command::Gateway(args) if args.is_upkeep() => {
             gateway::run(args, &home.resolve_for_operator()?)
         }

@@ -5,6 +5,8 @@
 mod call;
 pub mod devices;
 mod error;
+mod excerpt;
+mod exec_mode;
 pub mod files;
 mod finding;
 pub mod mcp;

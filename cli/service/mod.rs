@@ -4,10 +4,8 @@ mod app;
 mod control;
 mod diagnose;
 mod install;
-mod man_pages;
 mod print;
 
-use std::path::PathBuf;
 use std::process::ExitCode;
 
 use chela_service::Role;
@@ -26,9 +24,6 @@ pub enum Command {
         #[command(subcommand)]
         action: Action,
     },
-    /// Write the man pages into a folder
-    #[command(hide = true)]
-    ManPages { folder: PathBuf },
 }
 
 #[derive(clap::Subcommand)]
@@ -65,7 +60,6 @@ pub enum Action {
 
 pub fn run(command: Command, home: &HomeChoice) -> anyhow::Result<ExitCode> {
     let (role, action) = match command {
-        Command::ManPages { folder } => return man_pages::write(&folder),
         Command::Service { gateway: true, action } => (Role::Gateway, action),
         Command::Service { gateway: false, action } => (Role::Node, action),
     };

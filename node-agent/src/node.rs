@@ -1,13 +1,11 @@
 //! A node from start to stop.
 
 use std::convert::Infallible;
-use std::io;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use chela_client::{Endpoint, LinkEnd};
-use chela_host::files::{self, FileError, FileLock};
+use chela_host::files::{self, FileLock};
 use chela_host::wake::WakeWatch;
 use chela_host::{Home, supervisor, tuning};
 use chela_protocol::Secret;
@@ -15,14 +13,15 @@ use chela_protocol::identity::DeviceKey;
 use tokio::sync::watch;
 
 use crate::dispatch::{Commands, Dispatcher};
+use crate::error::NodeError;
+use crate::failure::{Failure, FailureKind};
 use crate::first_pairing::FirstPairing;
 use crate::link::connector::{Attempt, Connector, Refused};
-use crate::link::failure::{Failure, FailureKind};
 use crate::link::session;
-use crate::link::stir::{Reason, Stir};
+use crate::redial_signal::{Reason, Stir};
 use crate::status::{self, Reporter, Status};
 use crate::store::credentials::Credentials;
-use crate::{Config, ConfigError, Enrolment, StoreError, identity, tenancy};
+use crate::{Config, Enrolment, identity, tenancy};
 
 /// How often a node whose credentials were all rejected looks for new ones.
 const REREAD_CREDENTIALS: Duration = Duration::from_secs(2);
@@ -33,23 +32,6 @@ const APPROVAL_PATIENCE: Duration = Duration::from_secs(30 * 60);
 
 /// The close code with which a gateway makes way for a newer link of the same node.
 const REPLACED: u16 = 4001;
-
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum NodeError {
-    #[error(transparent)]
-    Config(#[from] ConfigError),
-    #[error(transparent)]
-    Store(#[from] StoreError),
-    #[error(transparent)]
-    File(#[from] FileError),
-    #[error("another node already runs in {}; see `chela status`, or give this one its own --home", .0.display())]
-    HomeInUse(PathBuf),
-    #[error("cannot watch for the machine's waking: {0}")]
-    WakeWatch(io::Error),
-    #[error("{0}")]
-    NotPaired(String),
-}
 
 /// A node that is ready to run or to pair.
 pub struct Node {

@@ -8,7 +8,7 @@ use chela_protocol::error::NodeErrorCode as Code;
 use super::servers::{Servers, State};
 use super::session::Ticket;
 use super::settings::McpSettings;
-use crate::system::excerpt;
+use crate::excerpt::excerpt;
 use crate::{Call, CommandError, Handler, Subject};
 
 /// A gateway's key is the model's id for the call, which need not be unique, so none is looked up.

@@ -4,7 +4,7 @@ use chela_host::Home;
 use chela_protocol::methods::NodeSkill;
 
 use crate::CommandError;
-use crate::system::excerpt;
+use crate::excerpt::excerpt;
 
 /// Puts the skill's folder in place of such a `cwd`, and leaves any other as it is. The command
 /// is then judged like any other that runs there.

@@ -11,7 +11,7 @@ pub(crate) use locator::resolve_cwd;
 pub use shelf::{SKILL_FILE, Shelf, SkillFiles};
 
 use crate::Finding;
-use crate::system::ExecMode;
+use crate::exec_mode::ExecMode;
 
 pub fn folder(home: &Home) -> PathBuf {
     home.config_dir().join("skills")

@@ -8,7 +8,7 @@ use chela_protocol::methods::{
 };
 
 use super::front_matter::{self, FrontMatter};
-use crate::system::excerpt;
+use crate::excerpt::excerpt;
 
 pub const SKILL_FILE: &str = "SKILL.md";
 /// Entries of the folder that are looked at. Their files take 16 MiB at the very most.

@@ -3,12 +3,10 @@
 mod approvals;
 mod argv;
 mod environment;
-mod excerpt;
 mod execute;
 mod jobs;
 mod machine;
 mod meter;
-mod mode;
 mod output;
 mod policy;
 mod prepare;
@@ -23,9 +21,7 @@ use chela_host::Home;
 use chela_protocol::commands::approvals::{ExecApprovalsGet, ExecApprovalsSet};
 use chela_protocol::commands::system::{SystemRun, SystemRunPrepare, SystemWhich};
 use chela_protocol::error::NodeErrorCode;
-pub(crate) use excerpt::excerpt;
 use meter::Meter;
-pub use mode::{ExecMode, UnknownExecMode};
 pub use policy::{
     AgentOverview, AllowlistEdit, Approvals, DenyRule, EVERY_AGENT, Edit, ImportedApprovals,
     LocalPolicy, Overview, Permit, Policy, PolicyError, PolicyFiles, Refusal, Removal, Request,
@@ -33,6 +29,7 @@ pub use policy::{
 };
 use tokio::sync::Semaphore;
 
+pub use crate::exec_mode::{ExecMode, UnknownExecMode};
 use crate::{Call, CommandError, Finding, Registry};
 
 const LARGE_REQUEST_BYTES: usize = 64 * 1024;

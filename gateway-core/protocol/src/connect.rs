@@ -79,7 +79,7 @@ wire! {
         protocol: u32,
         server?: ServerInfo,
         features?: Features,
-        #[serde(deserialize_with = "crate::frame::none_if_unreadable")]
+        #[serde(deserialize_with = "crate::lenient::none_if_unreadable")]
         snapshot?: Snapshot,
         auth?: GrantedAuth,
         #[serde(default)]

@@ -98,7 +98,7 @@ wire! {
         #[serde(default)]
         message: String,
         /// Details of a shape that this release cannot read count as absent.
-        #[serde(deserialize_with = "crate::frame::none_if_unreadable")]
+        #[serde(deserialize_with = "crate::lenient::none_if_unreadable")]
         details?: Box<ErrorDetails>,
         retryable?: bool,
         retry_after_ms?: u64,

@@ -170,7 +170,7 @@ wire! {
         #[serde(rename = "paramsJSON")]
         params_json?: String,
         /// The time that remains. Absent or 0 means no deadline.
-        #[serde(deserialize_with = "crate::frame::whole_millis")]
+        #[serde(deserialize_with = "crate::lenient::whole_millis")]
         timeout_ms?: u64,
         idempotency_key?: String,
         session_key?: String,

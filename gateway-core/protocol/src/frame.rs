@@ -1,10 +1,10 @@
 //! The three kinds of frame, and their encoding.
 
-use serde::de::{DeserializeOwned, Deserializer};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use crate::error::ErrorShape;
+use crate::lenient::none_if_unreadable;
 
 /// A received frame. Its body stays unparsed, and borrowed, until the receiver knows the type.
 #[derive(Debug)]
@@ -197,30 +197,6 @@ pub fn decode<'a, T: Deserialize<'a>>(body: Option<&'a str>) -> Result<T, ShapeE
         };
         ShapeError(message.chars().take(MAX_SHAPE_ERROR_CHARS).collect())
     })
-}
-
-/// For optional fields whose shape differs between releases.
-pub(crate) fn none_if_unreadable<'de, D, T>(deserializer: D) -> Result<Option<T>, D::Error>
-where
-    D: Deserializer<'de>,
-    T: DeserializeOwned,
-{
-    // Loose JSON takes many times its text in memory.
-    const MAX_BYTES: usize = 1024 * 1024;
-    let raw = Box::<RawValue>::deserialize(deserializer)?;
-    Ok(Some(raw.get())
-        .filter(|text| text.len() <= MAX_BYTES)
-        .and_then(|text| serde_json::from_str(text).ok()))
-}
-
-/// For a timeout, which older gateways pass on as the model wrote it. A fraction is rounded up, and
-/// less than zero is zero, which means none.
-pub(crate) fn whole_millis<'de, D: Deserializer<'de>>(
-    deserializer: D,
-) -> Result<Option<u64>, D::Error> {
-    let number = Option::<serde_json::Number>::deserialize(deserializer)?;
-    // The cast saturates at both ends.
-    Ok(number.and_then(|ms| ms.as_u64().or_else(|| Some(ms.as_f64()?.ceil() as u64))))
 }
 
 #[cfg(test)]

@@ -6,24 +6,10 @@ use chela_host::local_gateway::GatewayAddress;
 use serde::{Deserialize, Deserializer, de};
 
 use super::{Config, ConfigError};
+use crate::gateway::Gateway;
 
 /// A setup code could list any number of addresses, and each may take a while to fail.
 const MAX_OTHER_URLS: usize = 7;
-
-/// One gateway, with each address that leads to it.
-#[derive(Debug, Clone)]
-pub(crate) struct Gateway {
-    pub first: Target,
-    pub others: Vec<Target>,
-    /// Whether it is the one that runs in this home.
-    pub is_own: bool,
-}
-
-impl Gateway {
-    pub fn targets(&self) -> impl Iterator<Item = &Target> {
-        std::iter::once(&self.first).chain(&self.others)
-    }
-}
 
 fn is_same_machine(a: &Endpoint, b: &Endpoint) -> bool {
     a.host() == b.host() || (a.is_loopback() && b.is_loopback())

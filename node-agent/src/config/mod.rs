@@ -22,13 +22,13 @@ use chela_protocol::Secret;
 use serde::de::{self, DeserializeOwned, IntoDeserializer};
 use serde::{Deserialize, Deserializer};
 
-pub(crate) use address::Gateway;
 pub(crate) use save::read_document;
-pub(crate) use secret::SharedSecret;
 
 use crate::StoreError;
 use crate::audit::AuditSettings;
+pub(crate) use crate::gateway::Gateway;
 use crate::identity::KeyStoreChoice;
+pub(crate) use crate::store::shared_secret::SharedSecret;
 
 const VERSION: u32 = 1;
 

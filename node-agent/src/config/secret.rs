@@ -4,28 +4,10 @@ use std::path::{Path, PathBuf};
 
 use chela_host::{Home, local_gateway, settings};
 use chela_protocol::Secret;
-use chela_protocol::connect::ConnectAuth;
-use serde::{Deserialize, Serialize};
 
-use super::{Config, ConfigError, Gateway};
-
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub(crate) enum SharedSecret {
-    Token(Secret),
-    Password(Secret),
-}
+use super::{Config, ConfigError, Gateway, SharedSecret};
 
 impl SharedSecret {
-    pub fn auth(&self) -> ConnectAuth {
-        match self.clone() {
-            Self::Token(token) => ConnectAuth { token: Some(token), ..Default::default() },
-            Self::Password(password) => {
-                ConnectAuth { password: Some(password), ..Default::default() }
-            }
-        }
-    }
-
     /// The first of: flags and environment, the token of this home's running gateway, and the file.
     pub fn find(
         flags: &Config,

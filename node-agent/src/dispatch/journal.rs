@@ -11,8 +11,8 @@ use chela_protocol::error::NodeErrorCode;
 use serde::{Deserialize, Serialize};
 
 use super::Outcome;
+use super::disk_map::{Bounds, Generations};
 use super::gateway::GatewayId;
-use super::generations::{Bounds, Generations};
 use super::ticket::{Digest, Ticket};
 use crate::StoreError;
 use crate::syncer::Unsynced;

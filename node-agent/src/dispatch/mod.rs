@@ -2,8 +2,8 @@
 
 mod answer;
 mod commands;
+mod disk_map;
 mod gateway;
-mod generations;
 mod intake;
 mod invocation;
 mod journal;

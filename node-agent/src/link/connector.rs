@@ -12,10 +12,10 @@ use chela_protocol::identity::DeviceKey;
 use sha2::{Digest, Sha256};
 
 use super::enrolment::Enrolment;
-use super::failure::{Failure, FailureKind};
 use super::retry::{CredentialId, Retry};
 use crate::config::{Gateway, SharedSecret};
 use crate::dispatch::Commands;
+use crate::failure::{Failure, FailureKind};
 use crate::store::credentials::{Credentials, DeviceToken};
 use crate::{Config, ConfigError};
 

@@ -10,8 +10,8 @@ use chela_protocol::connect::{ConnectAuth, ConnectParams};
 use chela_protocol::error::DetailCode;
 use chela_protocol::methods::TokenRotated;
 
-use super::failure::{Failure, FailureKind};
 use crate::config::{Gateway, SharedSecret};
+use crate::failure::{Failure, FailureKind};
 use crate::store::credentials::{Credentials, DeviceToken};
 use crate::{Config, ConfigError, identity, status};
 

@@ -2,13 +2,11 @@
 
 pub(crate) mod connector;
 pub(crate) mod enrolment;
-pub(crate) mod failure;
 pub(crate) mod login;
 pub(crate) mod new_login;
 mod publish;
 pub(crate) mod retry;
 pub(crate) mod session;
-pub(crate) mod stir;
 
 use chela_client::{Challenged, ConnectError, Target};
 use chela_host::facts;

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use super::failure::FailureKind;
+use crate::failure::FailureKind;
 
 /// An outage this short is taken for a restart, during which the node dials often.
 const RESTART_WINDOW: Duration = Duration::from_secs(60);

@@ -16,8 +16,8 @@ use tokio::time::MissedTickBehavior;
 
 use super::connector::Admitted;
 use super::publish::publish;
-use super::stir::{Reason, Stir};
 use crate::dispatch::{Commands, Dispatcher, Link};
+use crate::redial_signal::{Reason, Stir};
 use crate::status::Reporter;
 
 const HOST_STATS_EVERY: Duration = Duration::from_secs(60);

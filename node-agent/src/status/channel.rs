@@ -12,7 +12,7 @@ use tokio::sync::{mpsc, watch};
 use super::exchange::talk;
 use super::{State, Status, devices};
 use crate::dispatch::Commands;
-use crate::link::stir::{Reason, Stir};
+use crate::redial_signal::{Reason, Stir};
 
 const ASK: u8 = b'?';
 const RETRY_NOW: u8 = b'!';

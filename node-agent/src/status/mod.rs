@@ -18,7 +18,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::config::Gateway;
 use crate::dispatch::{Commands, SKILLS_KEY};
-use crate::link::failure::{Failure, FailureKind};
+use crate::failure::{Failure, FailureKind};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]

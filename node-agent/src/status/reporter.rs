@@ -7,7 +7,7 @@ use chela_protocol::methods::NodeRequest;
 use tokio::sync::watch;
 
 use super::{State, Status};
-use crate::link::failure::{Failure, is_plain_id};
+use crate::failure::{Failure, is_plain_id};
 
 const MAX_LOGGED_TROUBLES: usize = 32;
 

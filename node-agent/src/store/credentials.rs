@@ -9,7 +9,8 @@ use chela_protocol::access::{Role, Scope};
 use serde::{Deserialize, Serialize};
 
 use super::StoreError;
-use crate::config::{Gateway, SharedSecret};
+use super::shared_secret::SharedSecret;
+use crate::gateway::Gateway;
 
 const VERSION: u32 = 1;
 /// The gateways written to longest ago are forgotten beyond this many.

@@ -101,7 +101,7 @@ pub fn move_key(home: &Home, to: KeyStore) -> Result<Option<Identity>, StoreErro
 
 /// Takes `key` as the node's own. A different identity is replaced only when `replace` is set, and
 /// is then kept beside the new one. Otherwise its id is the inner error.
-pub(super) fn adopt(
+pub(crate) fn adopt(
     home: &Home,
     key: DeviceKey,
     choice: KeyStoreChoice,

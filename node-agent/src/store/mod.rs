@@ -2,7 +2,7 @@
 
 pub(crate) mod credentials;
 pub mod identity;
-pub mod import;
+pub(crate) mod shared_secret;
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;

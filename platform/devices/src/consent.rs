@@ -6,7 +6,6 @@ use serde::{Deserialize, Serialize};
 
 use crate::Permission;
 use crate::error::{DeviceError, Fault};
-use crate::job::ReadConsent;
 
 /// Whether the system asks. It then keeps the answer for the app that started the process, so a
 /// terminal and a service have different ones.
@@ -63,18 +62,6 @@ impl Consent {
                 "macOS refused access to {what}; turn on chela (or the terminal that runs it) in {settings}"
             ),
         })
-    }
-}
-
-/// As this process knows it.
-pub(crate) fn of(permission: Permission) -> Consent {
-    read(&ReadConsent { permission, may_ask: false })
-}
-
-pub(crate) fn read(_job: &ReadConsent) -> Consent {
-    cfg_select! {
-        target_os = "macos" => crate::os::read_consent(_job),
-        _ => Consent::Given,
     }
 }
 

@@ -11,6 +11,9 @@ pub trait Job: Into<AnyJob> {
     type Output: Serialize + DeserializeOwned;
 }
 
+/// Takes each fix that a provider finds.
+pub(crate) type FixSink<'a> = &'a dyn Fn(Fix);
+
 macro_rules! jobs {
     ($($job:ident -> $output:ty,)*) => {
         #[derive(Debug, Serialize, Deserialize)]

@@ -5,6 +5,7 @@
 
 #![allow(unsafe_code)]
 
+mod battery;
 #[cfg(feature = "capture")]
 mod capture;
 mod consent;
@@ -17,6 +18,7 @@ pub mod machine;
 #[cfg(feature = "capture")]
 mod media;
 mod os;
+mod report;
 
 pub use consent::{ASKS_FOR_CONSENT, Consent};
 pub use error::{DeviceError, Fault};

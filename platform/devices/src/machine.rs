@@ -4,6 +4,8 @@ use std::path::Path;
 
 use sysinfo::{CpuRefreshKind, MemoryRefreshKind, RefreshKind, System};
 
+pub use crate::battery::Battery;
+
 /// What the machine is.
 #[derive(Debug, Clone)]
 pub struct Description {
@@ -30,13 +32,6 @@ pub struct Usage {
 pub struct Space {
     pub total: u64,
     pub available: u64,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Battery {
-    /// From 0 to 1.
-    pub level: f64,
-    pub on_mains: bool,
 }
 
 impl Space {

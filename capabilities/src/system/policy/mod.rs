@@ -50,11 +50,11 @@ use verdict::{Grant, Prepared, shell_word};
 pub use verdict::{Permit, Refusal, Verdict};
 
 use super::argv::Argv;
-use super::excerpt::excerpt;
 use super::machine::{Machine, real_folder};
 use super::meter::Meter;
 use super::{ExecMode, environment};
 use crate::CommandError;
+use crate::excerpt::excerpt;
 
 /// The exec policy of one node.
 pub struct Policy {

@@ -9,9 +9,9 @@ use super::syntax::{self, Chain, Join, Redirect, Simple};
 use super::word::{assignment, quote};
 use super::wrappers::{self, ShellOptions, Wrapper};
 use super::{Kind, Unclear};
+use crate::excerpt::excerpt;
 use crate::system::argv::Argv;
 use crate::system::environment::MAX_VARIABLES;
-use crate::system::excerpt::excerpt;
 use crate::system::machine::{Machine, Program, real_folder, text_start};
 use crate::system::meter::{LOOKUP, Meter};
 

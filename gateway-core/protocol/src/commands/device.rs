@@ -1,7 +1,7 @@
 //! Facts about a node's machine, and notifications on it.
 
 use super::NodeReport;
-use crate::methods::NoParams;
+use crate::no_params::NoParams;
 
 const DEVICE: Option<&str> = Some("device");
 

@@ -7,6 +7,7 @@ use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+pub use super::job_params::{JobParams, RunInput, TerminalSize};
 use super::system::RunResult;
 use crate::Secret;
 use crate::error::NodeError;
@@ -22,36 +23,7 @@ commands! {
     JobCancel "system.job.cancel" (JobIdParams) -> JobInfo, None;
 }
 
-/// What a run reads. Without one its stdin is empty.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "lowercase")]
-pub enum RunInput {
-    Stdin,
-    Terminal,
-}
-
 wire! {
-    open struct JobParams {
-        /// Up to 64 letters, digits and dashes.
-        id: String,
-        /// Only who knows it can send input.
-        key: Secret,
-        input?: RunInput,
-        size?: TerminalSize,
-        /// A detached job never waits for its reader.
-        #[serde(default)]
-        detached: bool,
-        /// Has a Windows node bring the output to UTF-8.
-        #[serde(default)]
-        text: bool,
-    }
-
-    #[derive(Copy, PartialEq, Eq)]
-    open struct TerminalSize {
-        columns: u16,
-        rows: u16,
-    }
-
     open struct AttachParams {
         job_id: String,
         channel: Secret,

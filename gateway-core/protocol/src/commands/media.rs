@@ -2,7 +2,7 @@
 //!
 //! Numeric params are floats because callers send any JSON number, which a node then clamps.
 
-use crate::methods::NoParams;
+use crate::no_params::NoParams;
 
 const CAMERA: Option<&str> = Some("camera");
 const SCREEN: Option<&str> = Some("screen");

@@ -7,6 +7,7 @@ pub mod computer;
 pub mod copy;
 pub mod device;
 pub mod files;
+mod job_params;
 pub mod jobs;
 pub mod location;
 pub mod mcp;

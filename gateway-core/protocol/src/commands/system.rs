@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::NodeReport;
 use super::approvals::{Ask, RuleSource, Security};
-use super::jobs::{JobParams, RunInput};
+use super::job_params::{JobParams, RunInput};
 
 const CAP: Option<&str> = Some("system");
 
@@ -51,7 +51,7 @@ wire! {
         cwd?: String,
         env?: BTreeMap<String, String>,
         /// Absent or 0 means none.
-        #[serde(deserialize_with = "crate::frame::whole_millis")]
+        #[serde(deserialize_with = "crate::lenient::whole_millis")]
         timeout_ms?: u64,
         agent_id?: String,
         session_key?: String,

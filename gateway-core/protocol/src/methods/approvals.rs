@@ -85,7 +85,7 @@ wire! {
         session_key?: String,
         allowed_decisions?: Vec<ApprovalDecision>,
         /// chela's addition.
-        #[serde(deserialize_with = "crate::frame::none_if_unreadable")]
+        #[serde(deserialize_with = "crate::lenient::none_if_unreadable")]
         asked_by?: Actor,
     }
 

@@ -26,6 +26,7 @@ use crate::access::Scope::{Admin, Approvals, Pairing, Read, Write};
 use crate::channel::ChannelTickets;
 use crate::commands::approvals::ApprovalsSnapshot;
 use crate::commands::files::FolderListing;
+pub use crate::no_params::NoParams;
 
 /// The name of the handshake request, which comes before the table applies.
 pub const CONNECT: &str = "connect";
@@ -167,9 +168,6 @@ method_table! {
 }
 
 wire! {
-    #[derive(Default)]
-    closed struct NoParams {}
-
     open struct Acknowledged {
         ok: bool,
         /// Set when the request came too late to matter.

@@ -63,16 +63,16 @@ wire! {
         /// chela's addition, in `node.describe` alone.
         node_skills?: Vec<NodeSkill>,
         /// chela's addition: what operators and invitations have put on the node.
-        #[serde(deserialize_with = "crate::frame::none_if_unreadable")]
+        #[serde(deserialize_with = "crate::lenient::none_if_unreadable")]
         labels?: Labels,
         /// chela's addition, as the node last reported it.
-        #[serde(deserialize_with = "crate::frame::none_if_unreadable")]
+        #[serde(deserialize_with = "crate::lenient::none_if_unreadable")]
         exec_mode?: NodeExecMode,
         /// As the node last reported them.
-        #[serde(deserialize_with = "crate::frame::none_if_unreadable")]
+        #[serde(deserialize_with = "crate::lenient::none_if_unreadable")]
         host_stats?: HostStats,
         /// chela's addition, in `node.describe` alone: the last hour, oldest first.
-        #[serde(deserialize_with = "crate::frame::none_if_unreadable")]
+        #[serde(deserialize_with = "crate::lenient::none_if_unreadable")]
         recent_stats?: Vec<StatsSample>,
     }
 
@@ -82,7 +82,7 @@ wire! {
         command: String,
         params?: RawJson,
         /// 30 s when absent.
-        #[serde(deserialize_with = "crate::frame::whole_millis")]
+        #[serde(deserialize_with = "crate::lenient::whole_millis")]
         timeout_ms?: u64,
         idempotency_key: String,
         session_key?: String,

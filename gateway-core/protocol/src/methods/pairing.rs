@@ -66,7 +66,7 @@ wire! {
         approved_at_ms?: u64,
         connected?: bool,
         /// chela's addition: its labels as a node, if it has any.
-        #[serde(deserialize_with = "crate::frame::none_if_unreadable")]
+        #[serde(deserialize_with = "crate::lenient::none_if_unreadable")]
         labels?: Labels,
     }
 

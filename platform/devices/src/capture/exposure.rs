@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::Source;
 use crate::error::Result;
-use crate::helper;
+use crate::report;
 
 /// After this, the scene is taken to be as dark or as restless as it looks.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -18,7 +18,7 @@ const STEADY: f64 = 2.5;
 /// Runs the camera for `delay`, and then until its brightness holds still.
 pub(super) fn let_settle(camera: &mut dyn Source, delay: Duration) -> Result<()> {
     camera.refresh()?;
-    helper::expect_to_take(delay + PATIENCE);
+    report::expect_to_take(delay + PATIENCE);
     let started = Instant::now();
     let watching = SAMPLE_INTERVAL * (SAMPLES as u32 - 1);
     camera.idle_until(started + delay.saturating_sub(watching))?;

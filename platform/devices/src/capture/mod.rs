@@ -5,7 +5,7 @@ mod exposure;
 pub(crate) mod modes;
 mod recorder;
 mod ribbon;
-pub(crate) mod tape;
+pub(crate) mod sound_buffer;
 
 use std::time::{Duration, Instant};
 
@@ -15,7 +15,7 @@ use crate::error::{DeviceError, Fault, Result};
 use crate::job::{Answer, Camera, Input, PictureFacts, TakePicture};
 use crate::media::image::Frame;
 use crate::media::still;
-use crate::{helper, os};
+use crate::{os, report};
 use modes::Purpose;
 
 /// An open camera or screen.
@@ -54,7 +54,7 @@ pub(crate) fn take_picture(job: &TakePicture) -> Result<Answer<PictureFacts>> {
     if matches!(job.input, Input::Screen { .. }) && frame.is_blank() {
         return Err(blank_screen());
     }
-    helper::expect_to_take(Duration::ZERO);
+    report::expect_to_take(Duration::ZERO);
     let width_at = |height: u32| {
         let width = u64::from(height) * u64::from(frame.size.width) / u64::from(frame.size.height);
         u32::try_from(width).unwrap_or(u32::MAX).max(1)
@@ -74,7 +74,7 @@ pub(crate) fn take_picture(job: &TakePicture) -> Result<Answer<PictureFacts>> {
 
 /// Opens a source and waits until it holds a picture worth keeping, taken after `delay`.
 fn open(input: &Input, purpose: Purpose, delay: Duration) -> Result<Box<dyn Source>> {
-    helper::expect_to_take(delay);
+    report::expect_to_take(delay);
     let mut source = match input {
         Input::Camera { id, format } => {
             if let Some(number) = ribbon::number_in(id) {

@@ -3,12 +3,12 @@
 use std::time::{Duration, Instant};
 
 use super::modes::Purpose;
-use super::tape::Tape;
+use super::sound_buffer::Tape;
 use crate::error::{DeviceError, Fault, Result};
 use crate::job::{Answer, Input, RecordVideo, VideoFacts};
 use crate::media::aac;
 use crate::media::video::{Tuning, VideoEncoder};
-use crate::{helper, os};
+use crate::{os, report};
 
 pub(crate) fn record_video(job: &RecordVideo) -> Result<Answer<VideoFacts>> {
     let mut source = super::open(&job.input, Purpose::Video { fps: job.fps }, Duration::ZERO)?;
@@ -17,7 +17,7 @@ pub(crate) fn record_video(job: &RecordVideo) -> Result<Answer<VideoFacts>> {
     let (tape, mut audio_problem) = do_without(tape)?;
     let video_share = job.max_bytes - if tape.is_some() { sound_share } else { 0 };
 
-    helper::expect_to_take(job.duration);
+    report::expect_to_take(job.duration);
     source.refresh()?;
     let started = Instant::now();
     tape.iter().for_each(Tape::rewind);
@@ -42,7 +42,7 @@ pub(crate) fn record_video(job: &RecordVideo) -> Result<Answer<VideoFacts>> {
         return Err(super::blank_screen());
     }
 
-    helper::expect_to_take(job.duration / 2);
+    report::expect_to_take(job.duration / 2);
     let video = video.finish(schedule.time_of(schedule.last_slot()))?;
     let room = job.max_bytes.saturating_sub(video.file_bytes());
     let audio = tape.map(|tape| aac::encode(&tape.finish(started + job.duration)?, room));

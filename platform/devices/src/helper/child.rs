@@ -1,16 +1,16 @@
 //! The helper's side: reads one job, does it, and reports.
 
-use std::io::{self, Write};
+use std::io;
 use std::process::ExitCode;
-use std::time::Duration;
 
 use serde::Serialize;
 
-use super::{MARKER, Report};
+use super::MARKER;
 #[cfg(feature = "capture")]
 use crate::capture;
 use crate::error::Result;
 use crate::job::{Answer, AnyJob};
+use crate::report::{Report, send};
 use crate::{location, os};
 
 /// Does a helper's work. `None` means that this process is not a helper.
@@ -20,12 +20,6 @@ pub fn run_as_helper() -> Option<ExitCode> {
         return None;
     }
     Some(if serve().is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
-}
-
-/// Tells the agent that the next step is meant to take this long.
-pub(crate) fn expect_to_take(step: Duration) {
-    // If the agent has gone, the watcher is about to end this process.
-    let _ = send(&Report::<()>::Working(step), &[]);
 }
 
 fn serve() -> io::Result<()> {
@@ -41,7 +35,7 @@ fn serve() -> io::Result<()> {
     }
     match job {
         AnyJob::Locate(job) => report_plain(location::locate(&job)),
-        AnyJob::ReadConsent(job) => report_plain(Ok(crate::consent::read(&job))),
+        AnyJob::ReadConsent(job) => report_plain(Ok(os::consent_state::read(&job))),
         AnyJob::Notify(job) => report_plain(os::notify(&job)),
         #[cfg(feature = "capture")]
         AnyJob::ListCameras(_) => report_plain(capture::cameras()),
@@ -87,12 +81,4 @@ fn report<T: Serialize>(result: Result<Answer<T>>) -> io::Result<()> {
         }
         Err(error) => send(&Report::<T>::Failed(error), &[]),
     }
-}
-
-fn send<T: Serialize>(report: &Report<T>, media: &[u8]) -> io::Result<()> {
-    let mut output = io::stdout().lock();
-    serde_json::to_writer(&mut output, report)?;
-    output.write_all(b"\n")?;
-    output.write_all(media)?;
-    output.flush()
 }

@@ -8,11 +8,11 @@ use std::time::Duration;
 use chela_host::files;
 
 use crate::error::{Context, Fault, Result};
-use crate::helper::expect_to_take;
 use crate::input::performer::Performer;
 use crate::input::{Done, InputError, Step};
 use crate::job::Desktop;
 use crate::os;
+use crate::report::expect_to_take;
 
 /// A desktop that has hung must not keep this process for ever.
 const LET_GO_PATIENCE: Duration = Duration::from_secs(10);

@@ -9,9 +9,10 @@ use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWriteExt, BufRead
 use tokio::process::{Child, Command};
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::{MARKER, Report};
+use super::MARKER;
 use crate::error::{Context, Fault, Result};
 use crate::job::{Answer, Job};
+use crate::report::Report;
 
 /// How long a helper may take beyond what it has announced. It is less than the 20 s that the
 /// stock CLI waits for a photo, so that the caller gets the cause and not a bare timeout.

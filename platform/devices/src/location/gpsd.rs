@@ -7,9 +7,8 @@ use std::net::TcpStream;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 
-use super::FixSink;
 use crate::error::{Context, Fault, Result};
-use crate::job::{Fix, Origin};
+use crate::job::{Fix, FixSink, Origin};
 
 const MAX_LINE_BYTES: u64 = 64 * 1024;
 

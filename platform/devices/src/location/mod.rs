@@ -9,10 +9,8 @@ use chela_host::clock::now_ms;
 
 use crate::error::{Context, DeviceError, Fault, Result};
 use crate::job::{Accuracy, Fix, Locate, Provider};
-use crate::{Consent, Permission, consent, helper, os};
-
-/// Takes each fix that a provider finds.
-pub(crate) type FixSink<'a> = &'a dyn Fn(Fix);
+use crate::os::consent_state;
+use crate::{Consent, Permission, consent, os, report};
 
 /// The accuracy from which OpenClaw calls a fix precise.
 const PRECISE_METERS: f64 = 100.0;
@@ -46,9 +44,9 @@ impl Fix {
 pub(crate) fn locate(job: &Locate) -> Result<Fix> {
     // The time that the user takes over the system's question is not the search's.
     let will_ask = job.providers.contains(&Provider::System)
-        && consent::of(Permission::Location) == Consent::NotAsked;
+        && consent_state::of(Permission::Location) == Consent::NotAsked;
     let timeout = job.timeout + if will_ask { consent::PATIENCE } else { Duration::ZERO };
-    helper::expect_to_take(timeout);
+    report::expect_to_take(timeout);
     let deadline = Instant::now() + timeout;
     let mut search = Search::new(job, now_ms());
     let (events, inbox) = mpsc::sync_channel(16);

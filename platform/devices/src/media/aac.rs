@@ -4,11 +4,12 @@ use std::time::Duration;
 
 use rusty_aac::{AacEncoder, AacEncoderConfig};
 
-use super::mp4;
 use crate::error::{Context, Fault, Result};
 
 /// The samples in one AAC frame. The encoder also delays the sound by this many.
 pub(super) const FRAME_SAMPLES: u32 = 1024;
+/// The most that an MP4's tables take for a packet.
+const BYTES_PER_PACKET: usize = 4;
 const BEST_BITRATE: u32 = 64_000;
 const WORST_BITRATE: u32 = 8_000;
 
@@ -45,7 +46,7 @@ pub(crate) fn encode(sound: &Sound, max_bytes: usize) -> Result<AudioTrack> {
         encoder.finish();
         let packets: Vec<_> =
             std::iter::from_fn(|| encoder.next_packet().ok()).map(|packet| packet.data).collect();
-        let bytes: usize = packets.iter().map(|packet| packet.len() + mp4::BYTES_PER_PACKET).sum();
+        let bytes: usize = packets.iter().map(|packet| packet.len() + BYTES_PER_PACKET).sum();
         if bytes <= max_bytes {
             return Ok(AudioTrack { rate: sound.rate, bitrate, packets });
         }

@@ -2,6 +2,7 @@
 
 pub(crate) mod aac;
 pub(crate) mod decode;
+mod encoder_lag;
 mod h264;
 pub(crate) mod image;
 pub(crate) mod jpeg;
@@ -10,5 +11,4 @@ mod rate;
 #[cfg_attr(target_os = "macos", allow(dead_code, reason = "AVFoundation converts the frames"))]
 pub(crate) mod raw;
 pub(crate) mod still;
-mod strain;
 pub(crate) mod video;

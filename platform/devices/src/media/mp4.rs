@@ -16,9 +16,8 @@ use crate::error::{Context, Result};
 
 /// The most that the boxes take apart from their tables.
 pub(super) const FIXED_BYTES: usize = 2048;
-/// The most that the tables take for a video frame, and for an audio packet.
+/// The most that the tables take for a video frame.
 pub(super) const BYTES_PER_FRAME: usize = 16;
-pub(super) const BYTES_PER_PACKET: usize = 4;
 
 /// Ticks in a second, for the movie and its video.
 const TIMESCALE: u32 = 90_000;

@@ -3,12 +3,12 @@
 use std::time::{Duration, Instant};
 
 use super::aac::AudioTrack;
+use super::encoder_lag::Strain;
 pub(crate) use super::h264::Tuning;
 use super::h264::{Encoder, Packet, Planes};
 use super::image::{Frame, Scaler, Size};
 use super::mp4::{self, VideoTrack};
 use super::rate::{BEST_QP, Rate, WORST_QP};
-use super::strain::Strain;
 use crate::error::{Fault, Result};
 
 /// The longer and shorter side of the largest picture that the encoder takes.

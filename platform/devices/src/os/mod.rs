@@ -1,5 +1,6 @@
 //! Each system's back ends, behind the same functions.
 
+pub(crate) mod consent_state;
 #[cfg(all(feature = "capture", any(test, target_os = "macos")))]
 mod macos_logic;
 

@@ -12,10 +12,10 @@ use app::App;
 use super::Source;
 use super::modes::Purpose;
 use crate::error::{Context, Fault, Result};
-use crate::helper;
 use crate::job::Camera;
 use crate::media::decode;
 use crate::media::image::{Frame, Image, Size};
+use crate::report;
 
 const ID_PREFIX: &str = "rpicam:";
 /// What a Pi Zero may need to start libcamera, or to encode a photo.
@@ -54,7 +54,7 @@ pub(super) fn open(number: u32, purpose: Purpose, delay: Duration) -> Result<Box
     let sensor = sensors()?.into_iter().find(|sensor| sensor.number == number).ok_or_else(gone)?;
     let started = Instant::now();
     loop {
-        helper::expect_to_take(delay + PATIENCE);
+        report::expect_to_take(delay + PATIENCE);
         let opened = match purpose {
             Purpose::Picture { .. } => sensor.photo(purpose, delay),
             Purpose::Video { .. } => sensor.video(purpose, delay),
@@ -70,7 +70,7 @@ pub(super) fn open(number: u32, purpose: Purpose, delay: Duration) -> Result<Box
 
 fn sensors() -> Result<Vec<Sensor>> {
     let app = App::start("still", &["--list-cameras"])?;
-    helper::expect_to_take(PATIENCE);
+    report::expect_to_take(PATIENCE);
     // The first releases print the list among their complaints.
     let (output, complaints) = app.finish(PATIENCE)?;
     let list = format!("{}\n{complaints}", String::from_utf8_lossy(&output));

@@ -1,7 +1,7 @@
 use std::fs;
 use std::path::Path;
 
-use crate::machine::Battery;
+use crate::battery::Battery;
 
 pub(crate) fn battery() -> Option<Battery> {
     first_in(Path::new("/sys/class/power_supply"))

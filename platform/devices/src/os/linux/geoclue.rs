@@ -9,8 +9,7 @@ use zbus::zvariant::{OwnedObjectPath, OwnedValue, Value};
 
 use super::session::error_name;
 use crate::error::{Fault, Result};
-use crate::job::{Accuracy, Fix, Origin};
-use crate::location::FixSink;
+use crate::job::{Accuracy, Fix, FixSink, Origin};
 
 const SERVICE: &str = "org.freedesktop.GeoClue2";
 const CLIENT: &str = "org.freedesktop.GeoClue2.Client";
@@ -37,8 +36,12 @@ pub(crate) fn watch_location(accuracy: Accuracy, found: FixSink) -> Result<Infal
 
 fn watch(accuracy: Accuracy, found: FixSink) -> zbus::Result<()> {
     let bus = Connection::system()?;
-    let manager =
-        Proxy::new(&bus, SERVICE, "/org/freedesktop/GeoClue2/Manager", format!("{SERVICE}.Manager"))?;
+    let manager = Proxy::new(
+        &bus,
+        SERVICE,
+        "/org/freedesktop/GeoClue2/Manager",
+        format!("{SERVICE}.Manager"),
+    )?;
     // This blocks for as long as GeoClue waits for an agent. The search's own deadline covers it.
     let path: OwnedObjectPath = manager.call("GetClient", &())?;
     let client = Proxy::new(&bus, SERVICE, path, CLIENT)?;
@@ -55,7 +58,8 @@ fn watch(accuracy: Accuracy, found: FixSink) -> zbus::Result<()> {
         let (_old, new): (OwnedObjectPath, OwnedObjectPath) = update.body().deserialize()?;
         let interface = format!("{SERVICE}.Location");
         // A location that has been replaced meanwhile is gone, and its successor is on its way.
-        if let Ok(reply) = bus.call_method(Some(SERVICE), &new, Some(PROPERTIES), "GetAll", &interface)
+        if let Ok(reply) =
+            bus.call_method(Some(SERVICE), &new, Some(PROPERTIES), "GetAll", &interface)
         {
             fix_from(&reply.body().deserialize()?).into_iter().for_each(found);
         }
@@ -65,7 +69,10 @@ fn watch(accuracy: Accuracy, found: FixSink) -> zbus::Result<()> {
 
 fn set(client: &Proxy, name: &str, value: Value) -> zbus::Result<()> {
     let setting = (CLIENT, name, value);
-    client.connection().call_method(Some(SERVICE), client.path(), Some(PROPERTIES), "Set", &setting).map(drop)
+    client
+        .connection()
+        .call_method(Some(SERVICE), client.path(), Some(PROPERTIES), "Set", &setting)
+        .map(drop)
 }
 
 fn start(client: &Proxy, level: u32) -> zbus::Result<()> {

@@ -9,7 +9,7 @@ use pulseaudio::protocol::stream::{BufferAttr, StreamFlags};
 use pulseaudio::protocol::{self, Command, CommandReply, ProtocolError, PulseError};
 
 use super::session;
-use crate::capture::tape::{Tape, TapeHead};
+use crate::capture::sound_buffer::{Tape, TapeHead};
 use crate::error::{Context, DeviceError, Fault, Result};
 
 const REPLY_TIMEOUT: Duration = Duration::from_secs(5);
@@ -40,7 +40,9 @@ pub(crate) fn open_microphone(rate: u32, length: Duration) -> Result<Tape> {
     let hang_up = socket.set_read_timeout(None).and_then(|()| socket.try_clone()).map(HangUp);
     let head = TapeHead::new(rate, length);
     let tape = head.clone().into_tape(hang_up.context("cannot record sound")?);
-    std::thread::Builder::new().spawn(move || server.pump(&head)).context("cannot start a thread")?;
+    std::thread::Builder::new()
+        .spawn(move || server.pump(&head))
+        .context("cannot start a thread")?;
     Ok(tape)
 }
 
@@ -83,7 +85,8 @@ impl Server {
 
     fn microphone(&mut self) -> Result<protocol::SourceInfo> {
         let name = Some(protocol::DEFAULT_SOURCE.to_owned());
-        let request = Command::GetSourceInfo(protocol::GetSourceInfo { name, ..Default::default() });
+        let request =
+            Command::GetSourceInfo(protocol::GetSourceInfo { name, ..Default::default() });
         let default: protocol::SourceInfo = self.ask(&request)?;
         // The fallback on a machine with no microphone is what its speakers play, which nobody enabled.
         let is_microphone = |source: &protocol::SourceInfo| source.monitor_of_sink_index.is_none();

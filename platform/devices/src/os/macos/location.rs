@@ -12,8 +12,7 @@ use objc2_core_location::{
 use objc2_foundation::{NSArray, NSDate, NSError, NSRunLoop};
 
 use crate::error::Result;
-use crate::job::{Accuracy, Fix, Origin};
-use crate::location::FixSink;
+use crate::job::{Accuracy, Fix, FixSink, Origin};
 use crate::{Consent, Permission, consent};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);

@@ -15,7 +15,7 @@ use objc2_core_media::{CMAudioFormatDescriptionGetStreamBasicDescription, CMSamp
 use super::permissions::obtain;
 use super::session::{self, Session};
 use crate::Permission;
-use crate::capture::tape::{Tape, TapeHead};
+use crate::capture::sound_buffer::{Tape, TapeHead};
 use crate::error::{Fault, Result};
 use crate::os::macos_logic::choices::{SoundFormat, code};
 
@@ -54,7 +54,8 @@ pub(crate) fn open_microphone(rate: u32, length: Duration) -> Result<Tape> {
             (AVLinearPCMIsBigEndianKey, 0),
             (AVLinearPCMIsNonInterleaved, 0),
         ];
-        let wanted: Vec<_> = wanted.iter().filter_map(|&(key, value)| Some((key?, value))).collect();
+        let wanted: Vec<_> =
+            wanted.iter().filter_map(|&(key, value)| Some((key?, value))).collect();
         output.setAudioSettings(Some(&session::settings(&wanted)));
         let delegate = ProtocolObject::from_ref(&*session.receiver);
         output.setSampleBufferDelegate_queue(Some(delegate), Some(&session.queue));

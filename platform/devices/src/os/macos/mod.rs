@@ -24,9 +24,9 @@ pub(crate) use permissions::{is_refused, read_consent};
 #[cfg(feature = "capture")]
 pub(crate) use screen::{describe_screens, open_screen};
 
+use crate::battery::Battery;
 use crate::error::{Context, Fault, Result};
 use crate::job::Notify;
-use crate::machine::Battery;
 
 pub(crate) fn can_notify() -> bool {
     true

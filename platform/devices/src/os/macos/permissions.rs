@@ -6,7 +6,8 @@ use objc2_core_graphics::{CGPreflightScreenCaptureAccess, CGRequestScreenCapture
 
 use super::location;
 use crate::job::ReadConsent;
-use crate::{Consent, Permission, consent, helper};
+use crate::os::consent_state;
+use crate::{Consent, Permission, consent, helper, report};
 
 /// The node does nothing else meanwhile.
 const HELPER_PATIENCE: Duration = Duration::from_secs(1);
@@ -18,12 +19,14 @@ pub(crate) fn is_refused(permission: Permission) -> bool {
     let ask_a_helper = move || {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().ok()?;
         let job = ReadConsent { permission, may_ask: false };
-        runtime.block_on(async { helper::run(job, tokio::time::sleep(HELPER_PATIENCE)).await })?.ok()
+        runtime
+            .block_on(async { helper::run(job, tokio::time::sleep(HELPER_PATIENCE)).await })?
+            .ok()
     };
     // The caller's thread may be running a runtime of its own.
     let thread = std::thread::Builder::new().spawn(ask_a_helper).ok();
     let answer = thread.and_then(|thread| thread.join().ok()?);
-    answer.map_or_else(|| consent::of(permission), |answer| answer.output).is_refusal()
+    answer.map_or_else(|| consent_state::of(permission), |answer| answer.output).is_refusal()
 }
 
 pub(crate) fn read_consent(&ReadConsent { permission, may_ask }: &ReadConsent) -> Consent {
@@ -44,7 +47,7 @@ fn consent_within(permission: Permission, patience: Option<Duration>) -> Consent
     let (Consent::NotAsked | Consent::Lacking, Some(patience)) = (so_far, patience) else {
         return so_far;
     };
-    helper::expect_to_take(patience);
+    report::expect_to_take(patience);
     match permission {
         // This question only points to System Settings, so there is no answer to wait for.
         Permission::Screen if CGRequestScreenCaptureAccess() => Consent::Given,

@@ -26,15 +26,16 @@ use crate::capture::{Source, nth_screen};
 use crate::error::{DeviceError, Fault, Result};
 use crate::job::Desktop;
 use crate::media::image::{Frame, Image, Size};
+use crate::os::consent_state;
 use crate::os::macos_logic::choices;
 use crate::os::macos_logic::feed::Feed;
-use crate::{Permission, consent, helper};
+use crate::{Permission, report};
 
 /// For each answer of the system's capture service.
 const PATIENCE: Duration = Duration::from_secs(8);
 
 pub(crate) fn describe_screens(_: &Desktop) -> Result<String> {
-    consent::of(Permission::Screen).check(Permission::Screen)?;
+    consent_state::of(Permission::Screen).check(Permission::Screen)?;
     let mut count = 0;
     // SAFETY: given no list, this only writes the count.
     let outcome = unsafe { CGGetActiveDisplayList(0, std::ptr::null_mut(), &raw mut count) };
@@ -46,7 +47,7 @@ pub(crate) fn describe_screens(_: &Desktop) -> Result<String> {
 
 pub(crate) fn open_screen(_: &Desktop, index: u32, purpose: Purpose) -> Result<Box<dyn Source>> {
     obtain(Permission::Screen)?;
-    helper::expect_to_take(PATIENCE * 2);
+    report::expect_to_take(PATIENCE * 2);
     let display = nth_screen(displays()?, index)?;
     let configuration = configure(&display, purpose)?;
     let receiver = Receiver::alloc().set_ivars(Feed::new());
@@ -89,7 +90,8 @@ fn explain(error: &NSError) -> DeviceError {
 }
 
 fn unanswered() -> DeviceError {
-    Fault::TimedOut.because("macOS gave no picture; look for a question from it on the Mac's screen")
+    Fault::TimedOut
+        .because("macOS gave no picture; look for a question from it on the Mac's screen")
 }
 
 /// In the order of `screenIndex`.
@@ -128,7 +130,8 @@ fn configure(display: &SCDisplay, purpose: Purpose) -> Result<Retained<SCStreamC
         let points = Size { width: side(display.width()), height: side(display.height()) };
         let mode = CGDisplayCopyDisplayMode(display.displayID());
         let mode = mode.as_deref();
-        let (mode_points, mode_pixels) = (CGDisplayMode::width(mode), CGDisplayMode::pixel_width(mode));
+        let (mode_points, mode_pixels) =
+            (CGDisplayMode::width(mode), CGDisplayMode::pixel_width(mode));
         let size = choices::display_pixels(points, mode_points, mode_pixels)?;
 
         let configuration = SCStreamConfiguration::new();

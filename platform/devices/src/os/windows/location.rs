@@ -9,8 +9,7 @@ use windows::Win32::Foundation::E_ACCESSDENIED;
 use super::refusal;
 use crate::Permission;
 use crate::error::{Fault, Result};
-use crate::job::{Accuracy, Fix, Origin};
-use crate::location::FixSink;
+use crate::job::{Accuracy, Fix, FixSink, Origin};
 
 /// From 1601, where Windows counts from, to 1970.
 const EPOCH_OFFSET_MS: i64 = 11_644_473_600_000;

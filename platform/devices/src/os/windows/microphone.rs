@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use cpal::traits::{DeviceTrait, HostTrait, StreamTrait};
 
-use crate::capture::tape::{Tape, TapeHead};
+use crate::capture::sound_buffer::{Tape, TapeHead};
 use crate::error::{Context, DeviceError, Fault, Result};
 use crate::{Permission, os};
 

@@ -27,9 +27,9 @@ use windows::Win32::System::Power::{GetSystemPowerStatus, SYSTEM_POWER_STATUS};
 use windows::core::{HSTRING, h};
 
 use crate::Permission;
+use crate::battery::Battery;
 use crate::error::{Context, DeviceError, Fault, Result};
 use crate::job::Notify;
-use crate::machine::Battery;
 
 pub(crate) fn is_refused(permission: Permission) -> bool {
     let capability = match permission {
@@ -75,7 +75,8 @@ pub(crate) fn notify(job: &Notify) -> Result<()> {
 /// `false` means that the user has switched them off.
 fn show_toast(job: &Notify) -> windows::core::Result<bool> {
     // A toast must come from an app with a Start menu entry. PowerShell has one everywhere.
-    let sender = h!(r"{1AC14E77-02E7-4E5D-B744-2EB1AE5198B7}\WindowsPowerShell\v1.0\powershell.exe");
+    let sender =
+        h!(r"{1AC14E77-02E7-4E5D-B744-2EB1AE5198B7}\WindowsPowerShell\v1.0\powershell.exe");
     let notifier = ToastNotificationManager::CreateToastNotifierWithId(sender)?;
     if notifier.Setting().is_ok_and(|setting| setting != NotificationSetting::Enabled) {
         return Ok(false);

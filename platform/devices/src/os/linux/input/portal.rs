@@ -10,12 +10,12 @@ use zbus::zvariant::{DynamicType, OwnedObjectPath};
 
 use super::portal_layout::Layouts;
 use crate::error::{Context, Fault, Result};
-use crate::helper;
 use crate::input::controls::{Controls, Screen};
 use crate::input::{Button, Direction, InputError, Key, Place};
 use crate::job::Desktop;
 use crate::os::linux::screen::portal::{self, Consent, Options, Portal};
 use crate::os::linux::screen::wayland_socket;
+use crate::report;
 
 const KEYBOARD_AND_POINTER: u32 = 1 | 2;
 const LOST: &str = "remote control has ended on the desktop";
@@ -54,22 +54,25 @@ impl PortalControls {
     pub fn open(cast: &Portal, desktop: &Desktop) -> Result<Self> {
         let remote = remote_control(cast)?;
         remote.require_unlocked()?;
-        helper::expect_to_take(portal::CONSENT_PATIENCE);
+        report::expect_to_take(portal::CONSENT_PATIENCE);
         let session = remote.create_session()?;
         let consent_file = desktop.consent_file.with_file_name("input-consent.json");
         let mut devices = Options::from([("types", KEYBOARD_AND_POINTER.into())]);
         if remote.version >= 2 {
             devices.insert("persist_mode", portal::UNTIL_REVOKED.into());
-            devices.extend(Consent::load(&consent_file)?.map(|token| ("restore_token", token.into())));
+            devices
+                .extend(Consent::load(&consent_file)?.map(|token| ("restore_token", token.into())));
             // A token works once, and one that the portal cannot read would fail every later try.
             let _ = std::fs::remove_file(&consent_file);
         }
         remote.request("SelectDevices", devices, |options| (&session, options))?;
         // A position can be given only on a screen that is shared in the same session.
-        let sources = Options::from([("types", portal::MONITORS.into()), ("multiple", true.into())]);
+        let sources =
+            Options::from([("types", portal::MONITORS.into()), ("multiple", true.into())]);
         cast.request("SelectSources", sources, |options| (&session, options))?;
-        let mut results = remote.request("Start", Options::new(), |options| (&session, "", options))?;
-        helper::expect_to_take(Duration::ZERO);
+        let mut results =
+            remote.request("Start", Options::new(), |options| (&session, "", options))?;
+        report::expect_to_take(Duration::ZERO);
 
         let granted = results.remove("devices").and_then(|it| u32::try_from(it).ok()).unwrap_or(0);
         if granted & KEYBOARD_AND_POINTER != KEYBOARD_AND_POINTER {
@@ -83,7 +86,12 @@ impl PortalControls {
         let screens = portal::streams(&mut results)?.into_iter().map(|stream| {
             let (width, height) = stream.size.unwrap_or_default();
             let size = (width.unsigned_abs(), height.unsigned_abs());
-            Screen { id: stream.node, origin: stream.origin.unwrap_or_default(), size, pixels: None }
+            Screen {
+                id: stream.node,
+                origin: stream.origin.unwrap_or_default(),
+                size,
+                pixels: None,
+            }
         });
         let mut controls = Self {
             remote: remote.proxy,
@@ -104,7 +112,12 @@ impl PortalControls {
     }
 
     fn is_on_the_bus(&self, name: &'static str) -> bool {
-        let ask = || fdo::DBusProxy::new(self.remote.connection()).ok()?.name_has_owner(name.try_into().ok()?).ok();
+        let ask = || {
+            fdo::DBusProxy::new(self.remote.connection())
+                .ok()?
+                .name_has_owner(name.try_into().ok()?)
+                .ok()
+        };
         ask().unwrap_or(false)
     }
 
@@ -114,7 +127,10 @@ impl PortalControls {
 
     fn send_keysym(&self, keysym: Keysym, is_down: bool) -> Result<()> {
         let keysym = keysym.raw().cast_signed();
-        self.call("NotifyKeyboardKeysym", &(&self.session, Options::new(), keysym, u32::from(is_down)))
+        self.call(
+            "NotifyKeyboardKeysym",
+            &(&self.session, Options::new(), keysym, u32::from(is_down)),
+        )
     }
 
     fn move_by(&self, (x, y): (f64, f64)) -> Result<()> {
@@ -160,7 +176,10 @@ impl Controls for PortalControls {
         if let Some(before) = before.filter(|_| falls_short && self.is_dragging) {
             return self.move_by((target.0 - before.0, target.1 - before.1));
         }
-        self.call("NotifyPointerMotionAbsolute", &(&self.session, Options::new(), screen.id, x, y))?;
+        self.call(
+            "NotifyPointerMotionAbsolute",
+            &(&self.session, Options::new(), screen.id, x, y),
+        )?;
         if falls_short { self.move_by((x - x / scale, y - y / scale)) } else { Ok(()) }
     }
 

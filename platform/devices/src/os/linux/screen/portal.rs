@@ -16,8 +16,8 @@ use super::pipewire::{Library, PipeWireScreen};
 use crate::capture::modes::Purpose;
 use crate::capture::nth_screen;
 use crate::error::{Context, Fault, Result};
-use crate::helper;
 use crate::os::linux::session;
+use crate::report;
 
 const SERVICE: &str = "org.freedesktop.portal.Desktop";
 const PATH: &str = "/org/freedesktop/portal/desktop";
@@ -68,16 +68,22 @@ impl Portal {
         Ok(Self { version: proxy.get_property("version")?, proxy, purpose })
     }
 
-    pub(super) fn open(self, index: u32, purpose: Purpose, consent_file: &Path) -> Result<PipeWireScreen> {
+    pub(super) fn open(
+        self,
+        index: u32,
+        purpose: Purpose,
+        consent_file: &Path,
+    ) -> Result<PipeWireScreen> {
         let library = Library::load()?;
         self.require_unlocked()?;
-        helper::expect_to_take(CONSENT_PATIENCE);
+        report::expect_to_take(CONSENT_PATIENCE);
         let session = self.create_session()?;
         let Stream { node, origin, .. } = nth_screen(self.start(&session, consent_file)?, index)?;
-        helper::expect_to_take(Duration::ZERO);
+        report::expect_to_take(Duration::ZERO);
         let remote: OwnedFd =
             self.proxy.call("OpenPipeWireRemote", &(&session, Options::new())).context(FAILED)?;
-        let mut screen = PipeWireScreen::connect(library, remote.into(), node, purpose.fps(), self)?;
+        let mut screen =
+            PipeWireScreen::connect(library, remote.into(), node, purpose.fps(), self)?;
         screen.origin = origin;
         Ok(screen)
     }
@@ -86,7 +92,9 @@ impl Portal {
     /// the cast has started. A locked desktop starts none, so asking it would cost the consent.
     pub fn require_unlocked(&self) -> Result<()> {
         if lock::is_locked(self.proxy.connection()) {
-            return Err(Fault::Unavailable.because("the screen is locked; unlock it, and try again"));
+            return Err(
+                Fault::Unavailable.because("the screen is locked; unlock it, and try again")
+            );
         }
         Ok(())
     }
@@ -107,7 +115,7 @@ impl Portal {
         // A restore token works once, so two captures must not start from the same one.
         let _turn = FileLock::take(&consent_file.with_extension("lock"), CONSENT_PATIENCE)
             .context("another capture is waiting for consent")?;
-        helper::expect_to_take(CONSENT_PATIENCE);
+        report::expect_to_take(CONSENT_PATIENCE);
         let mut options = Options::from([("types", MONITORS.into()), ("multiple", true.into())]);
         let pointer_modes: u32 = self.proxy.get_property("AvailableCursorModes").unwrap_or(0);
         if pointer_modes & EMBEDDED_POINTER != 0 {
@@ -115,7 +123,8 @@ impl Portal {
         }
         if self.version >= 4 {
             options.insert("persist_mode", UNTIL_REVOKED.into());
-            options.extend(Consent::load(consent_file)?.map(|token| ("restore_token", token.into())));
+            options
+                .extend(Consent::load(consent_file)?.map(|token| ("restore_token", token.into())));
         }
         // The wait for a turn may have been long.
         self.require_unlocked()?;
@@ -124,16 +133,22 @@ impl Portal {
             let _ = std::fs::remove_file(consent_file);
             return Err(error);
         }
-        let mut results = self.request("Start", Options::new(), |options| (session, "", options))?;
+        let mut results =
+            self.request("Start", Options::new(), |options| (session, "", options))?;
         if let Some(Ok(token)) = results.remove("restore_token").map(String::try_from) {
             Consent::save(consent_file, token)?;
         }
         streams(&mut results)
     }
 
-    fn await_answer(&self, next: impl FnOnce() -> Option<Message> + Send + 'static) -> Result<Message> {
+    fn await_answer(
+        &self,
+        next: impl FnOnce() -> Option<Message> + Send + 'static,
+    ) -> Result<Message> {
         let (sender, answer) = mpsc::sync_channel(1);
-        std::thread::Builder::new().spawn(move || next().map(|message| sender.send(message))).context("cannot start a thread")?;
+        std::thread::Builder::new()
+            .spawn(move || next().map(|message| sender.send(message)))
+            .context("cannot start a thread")?;
         let asked = Instant::now();
         while asked.elapsed() < CONSENT_PATIENCE {
             match answer.recv_timeout(LOCK_INTERVAL) {
@@ -142,7 +157,10 @@ impl Portal {
                 Err(RecvTimeoutError::Disconnected) => return Err("it went away").context(FAILED),
             }
         }
-        Err(Fault::Refused.because(format!("nobody answered the desktop's question about {}; try again, and allow it there", self.purpose)))
+        Err(Fault::Refused.because(format!(
+            "nobody answered the desktop's question about {}; try again, and allow it there",
+            self.purpose
+        )))
     }
 
     /// Calls a method whose answer comes later, as a signal from a path made of our name and token.
@@ -163,8 +181,10 @@ impl Portal {
         let response = self.await_answer(move || responses.next())?;
         match response.body().deserialize::<(u32, Results)>().context(FAILED)? {
             (0, results) => Ok(results),
-            (1, _) => Err(Fault::Refused
-                .because(format!("{} was declined on the desktop; try again, and allow it", self.purpose))),
+            (1, _) => Err(Fault::Refused.because(format!(
+                "{} was declined on the desktop; try again, and allow it",
+                self.purpose
+            ))),
             _ => Err(Fault::Unavailable.because(format!("{FAILED} at {method}; see its log"))),
         }
     }
@@ -195,7 +215,8 @@ impl Consent {
 
     /// A damaged file counts as none: the desktop then asks again, and the file is replaced.
     pub fn load(file: &Path) -> Result<Option<String>> {
-        let stored = files::read_bounded(file, 64 * 1024).context("cannot use the stored consent")?;
+        let stored =
+            files::read_bounded(file, 64 * 1024).context("cannot use the stored consent")?;
         match stored.and_then(|json| serde_json::from_slice::<Self>(&json).ok()) {
             Some(consent) if consent.version > Self::VERSION => Err(Fault::Unavailable.because(
                 format!("{} is from a newer chela; upgrade, or delete it", file.display()),

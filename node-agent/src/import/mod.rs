@@ -12,8 +12,8 @@ use chela_protocol::access::Role;
 use serde::Serialize;
 use source::NodeHost;
 
-use super::credentials::{Credentials, DeviceToken};
-use super::identity::{self, KeyStore};
+use crate::store::credentials::{Credentials, DeviceToken};
+use crate::store::identity::{self, KeyStore};
 use crate::{Config, ConfigError, StoreError, audit};
 
 #[derive(Debug, thiserror::Error)]
