@@ -59,7 +59,7 @@ async fn large_params_output_and_a_result_of_25_mib_cross() {
     let id =
         operator.send("node.invoke", invoke(&node.id, "screen.snapshot", params.clone())).await;
     let invoked = node.invoked().await;
-    assert!(invoked["paramsJSON"] == params.to_string());
+    assert!(crate::approvals::params_of(&invoked) == params);
     for seq in 0..3 {
         let sent = node.progress(&invoked, seq, &format!("chunk {seq}")).await;
         node.answer(&sent).await.unwrap();

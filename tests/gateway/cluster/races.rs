@@ -145,4 +145,7 @@ async fn a_crowd_does_not_pass_on_one_free_place() {
     let nodes = Vec::from_iter((0..40).map(|_| Caller::node(&[])));
     let outcomes = join_all(nodes.iter().map(|node| node.try_connect(&gateway))).await;
     assert_eq!(outcomes.iter().flatten().count(), 3);
+    // With no challenge, so that a node tries its next address.
+    let mut late = Peer::open(&gateway, &[FORWARDED]).await.unwrap();
+    assert_eq!((late.closed().await.0, late.unread.len()), (1013, 0));
 }

@@ -50,8 +50,8 @@ pub async fn admit(
     let (mut link, peer) = timeout_at(deadline, upgrade(gateway, stream, tls)).await.ok()??;
 
     // Before the challenge, so that a client with a list of addresses tries the next.
-    if gateway.peers.as_ref().is_some_and(|peers| peers.standing.is_cut_off()) {
-        return send_away(link, None, Close::new(Close::TRY_LATER, CUT_OFF)).await;
+    if let Some(reason) = reason_to_go_elsewhere(gateway, peer) {
+        return send_away(link, None, Close::new(Close::TRY_LATER, reason)).await;
     }
 
     let nonce = uuid::Uuid::new_v4().to_string();
@@ -105,6 +105,15 @@ pub async fn admit(
         }
     };
     send_away(link, answer, close).await
+}
+
+fn reason_to_go_elsewhere(gateway: &Gateway, peer: Peer) -> Option<&'static str> {
+    if gateway.peers.as_ref()?.standing.is_cut_off() {
+        return Some(CUT_OFF);
+    }
+    let is_full = gateway.state().own_connections() >= gateway.config.settings.max_connections;
+    (is_full && !peer.is_local)
+        .then_some("this gateway has its max_connections; use another, or try again")
 }
 
 /// Hands the connection to the task of its channel.
