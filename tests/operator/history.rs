@@ -15,7 +15,7 @@ async fn it_says_who_ran_what_and_who_approved_it_within_a_logins_labels() {
     let gateway = Gateway::start(chela!()).await;
     let owner = &gateway.install;
     let web = gateway.paired_node(chela!(), &words("--display-name web")).await;
-    let _db = gateway.paired_node(chela!(), &words("--exec full --display-name db")).await;
+    let _dock = gateway.paired_node(chela!(), &words("--exec full --display-name dock")).await;
     assert!(owner.run(&["history"]).await.stderr.contains("Nothing has been recorded"));
     owner.run(&words("label web team=web")).await.success();
     let ann = laptop(&gateway, "ann --scopes write --label team=web").await;
@@ -28,7 +28,7 @@ async fn it_says_who_ran_what_and_who_approved_it_within_a_logins_labels() {
         bob.run(&words(&format!("{answer} {}", id.as_str().unwrap()))).await.success();
         assert_eq!(exec.wait_for_exit().await.code(), Some(code));
     }
-    owner.run(&["exec", "db", "--", "sh", "-c", "exit 3 # \x1b[2J"]).await.failure();
+    owner.run(&["exec", "dock", "--", "sh", "-c", "exit 3 # \x1b[2J"]).await.failure();
 
     let table = owner.run(&["history"]).await.success();
     let rows = Vec::from_iter(
@@ -37,7 +37,7 @@ async fn it_says_who_ran_what_and_who_approved_it_within_a_logins_labels() {
     let [ran, denied, failed] = &rows[..] else { panic!("{table}") };
     assert!(ran.contains("Z web ann bob ok ") && ran.ends_with("exec: printenv WORD"), "{table}");
     assert!(denied.contains("Z web ann - denied by bob - exec"), "{table}");
-    assert!(failed.contains("Z db local - exit 3 ") && failed.contains(r"\u{1b}[2J"), "{table}");
+    assert!(failed.contains("Z dock local - exit 3 ") && failed.contains(r"\u{1b}[2J"), "{table}");
     let audit = web.install.run(&["audit"]).await.success();
     assert!(audit.contains("by ann (") && audit.contains("approved by bob ("), "{audit}");
     assert!(!audit.contains("refused"), "{audit}");
@@ -46,10 +46,10 @@ async fn it_says_who_ran_what_and_who_approved_it_within_a_logins_labels() {
         Value::from_iter(history(install, arguments).await.iter().map(|it| it["nodeName"].clone()))
     };
     assert_eq!(nodes(&ann, "").await, json!(["web", "web"]));
-    assert_eq!(nodes(owner, " d*").await, json!(["db"]));
-    assert_eq!(nodes(owner, " --last 2").await, json!(["web", "db"]));
+    assert_eq!(nodes(owner, " d*").await, json!(["dock"]));
+    assert_eq!(nodes(owner, " --last 2").await, json!(["web", "dock"]));
     assert_eq!(nodes(owner, " --label team=web").await, json!(["web", "web"]));
-    assert!(ann.run(&words("history db")).await.failure().contains("no node matches"));
+    assert!(ann.run(&words("history dock")).await.failure().contains("no node matches"));
 }
 
 #[tokio::test]

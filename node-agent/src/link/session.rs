@@ -21,6 +21,8 @@ use crate::redial_signal::{Reason, Stir};
 use crate::status::Reporter;
 
 const HOST_STATS_EVERY: Duration = Duration::from_secs(60);
+/// Until the answer has come, and the thread that gathered the figures has ended.
+const REPORT_SETTLES: Duration = Duration::from_secs(2);
 /// The first protocol whose gateways take host stats.
 const HOST_STATS_PROTOCOL: u32 = 4;
 /// For events other than invokes, which can take many times their text once they are parsed.
@@ -111,6 +113,9 @@ async fn report(client: &Client, hello: &HelloOk, commands: &Commands) -> LinkEn
         if let Ok(Some(stats)) = tokio::task::spawn_blocking(devices::host_stats).await {
             send(client, &stats).await;
         }
+        // The rest of the minute needs little of what a report has touched.
+        tokio::time::sleep(REPORT_SETTLES).await;
+        chela_host::tuning::give_back_start_up();
     }
 }
 

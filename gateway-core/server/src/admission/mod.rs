@@ -70,6 +70,7 @@ impl Door<'_> {
             surface,
             trust: invitation.map_or_else(|| self.trust(greeting), Trust::Invited),
             has_token,
+            request_lifetime_ms: self.config.settings.pairing_expiry_ms,
         };
         let (changes, verdict) = self.registry.enrol(&applicant, fresh, now);
         (changes, verdict.map(|device_token| GrantedAuth { role, scopes, device_token }))

@@ -29,6 +29,8 @@ pub struct Applicant<'a> {
     pub trust: Trust<'a>,
     /// Whether it showed a device token that covers what it asks for.
     pub has_token: bool,
+    /// A request that was not renewed for this long has expired, even if no sweep has ended it yet.
+    pub request_lifetime_ms: u64,
 }
 
 /// How far a device gets without an operator.
@@ -144,8 +146,11 @@ impl Registry {
         }
         let known = self.device(applicant.device_id);
         let mut changes = Vec::new();
+        let is_live = |it: &WaitingDevice| {
+            now.steady_ms.saturating_sub(it.last_try_ms) < applicant.request_lifetime_ms
+        };
         let request = match earlier {
-            Some(same) if same.scopes == applicant.scopes => {
+            Some(same) if same.scopes == applicant.scopes && is_live(same) => {
                 WaitingDevice { last_try_ms: now.steady_ms, ..same.clone() }
             }
             _ => {

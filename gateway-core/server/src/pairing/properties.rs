@@ -163,6 +163,7 @@ impl World {
             surface: Surface { commands: commands.clone(), ..Surface::default() },
             trust: code.as_ref().map_or(trust, Trust::Invited),
             has_token: false,
+            request_lifetime_ms: LIFETIME_MS,
         };
         let id = fresh.id.clone();
         let (changes, verdict) = self.registry.enrol(&applicant, fresh, Now::at(now_ms));
