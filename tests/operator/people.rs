@@ -22,14 +22,14 @@ pub async fn laptop(gateway: &Gateway, terms: &str) -> Install {
 async fn a_laptop_logs_in_without_the_shared_token_and_is_listed_and_revoked_by_name() {
     let gateway = Gateway::start_with(chela!(), &["--tls"]).await;
     let _shed = gateway.paired_node(chela!(), &words("--exec full --display-name shed")).await;
-    let _db = Claim::new("db", &["system.run"]).join(&gateway).await;
+    let _db = Claim::new("dock", &["system.run"]).join(&gateway).await;
     ok(&gateway.install, "label shed team=web").await;
     let ann = laptop(&gateway, "ann --label team=web").await;
     assert!(!(ann.read("credentials.json") + &ann.read("config.toml")).contains(TOKEN));
 
     assert_eq!(ok(&ann, "exec shed -- echo hi").await, "hi\n");
     assert_eq!(ok(&ann, "nodes").await.lines().count(), 2);
-    assert!(refused(&ann, "exec db -- true").await.contains("no node matches"));
+    assert!(refused(&ann, "exec dock -- true").await.contains("no node matches"));
     let table = ok(&gateway.install, "operators").await;
     assert!(["ann", "read,write", "team=web"].iter().all(|it| table.contains(it)), "{table}");
 
@@ -48,7 +48,7 @@ async fn a_limited_login_asks_and_only_an_approver_who_reaches_the_node_can_answ
     ok(&gateway.install, "label shed team=web").await;
     let ann = laptop(&gateway, "ann --label team=web").await;
     let lead = laptop(&gateway, "lead --scopes approvals --label team=web").await;
-    let outsider = laptop(&gateway, "outsider --scopes admin --label team=db").await;
+    let outsider = laptop(&gateway, "outsider --scopes admin --label team=dock").await;
     let answer = async {
         let id = pending(&gateway, "exec").await["id"].take();
         let approve = format!("approve {} --yes", id.as_str().unwrap());
