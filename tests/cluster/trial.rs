@@ -18,7 +18,9 @@ impl Trial {
     fn spawn(place: &Install) -> Process {
         let nats = Nats::program().parent().unwrap().display();
         let path = format!("{nats}:{}", std::env::var("PATH").unwrap());
-        let mut command = place.tool(script("run"));
+        // Tests that run in the background inherit an ignored SIGINT, which no script can trap.
+        let mut command = place.tool("env");
+        command.arg("--default-signal=INT").arg(script("run"));
         command.env("CHELA", place.program()).env("PATH", path).env("TMPDIR", place.scratch());
         Process::spawn(command)
     }

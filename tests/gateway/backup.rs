@@ -113,7 +113,7 @@ async fn a_backup_of_format_1_opens() {
     assert!(install.read("gateway/tls.pem").contains("PRIVATE KEY"));
     assert!(install.read("config.toml").contains("camera.snap"));
     assert!(install.home().join("gateway/other.sqlite").exists());
-    let gateway = Gateway::start(install).await;
+    let gateway = Gateway::start_as_given(install, &[]).await;
     let mut device = Caller::node(&["system.which"]).token("fixture-device-token");
     device.key = Some(DeviceKey::from_seed(&[1; 32]));
     device.remote().connect(&gateway).await;

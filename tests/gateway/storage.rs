@@ -95,7 +95,7 @@ async fn a_database_of_format_2_opens() {
 async fn format_2_holds_labels_logins_invitations_and_sightings() {
     let install = chela!();
     database(&install).execute_batch(include_str!("fixtures/store-v2.sql")).unwrap();
-    let gateway = Gateway::start(install).await;
+    let gateway = Gateway::start_as_given(install, &[]).await;
     let mut ann = Caller::operator(&["admin"]).remote().token("login-token");
     ann.key = Some(DeviceKey::from_seed(&[3; 32]));
     let mut ann = ann.connect(&gateway).await;
@@ -111,7 +111,7 @@ async fn format_2_holds_labels_logins_invitations_and_sightings() {
 async fn assert_opens(fixture: &str) -> Gateway {
     let install = chela!();
     database(&install).execute_batch(fixture).unwrap();
-    let gateway = Gateway::start(install).await;
+    let gateway = Gateway::start_as_given(install, &[]).await;
     let mut operator = admin(&gateway).await;
     let mut device = Caller::node(&["system.which"]).token("fixture-device-token");
     device.key = Some(DeviceKey::from_seed(&[1; 32]));
