@@ -16,6 +16,7 @@ mod command_list;
 mod config;
 mod dispatch;
 mod error;
+mod file_names;
 mod handlers;
 mod history;
 mod housekeeping;

@@ -16,6 +16,7 @@ use tokio::task::JoinSet;
 use tokio_rustls::TlsAcceptor;
 
 use crate::cluster::{HomeNote, Joining, Membership, NatsSettings};
+use crate::file_names::DATABASE;
 use crate::listening::Listening;
 use crate::net::{self, Lobby, Tls};
 use crate::state::Gateway;
@@ -50,7 +51,7 @@ impl Server {
         if let Some(note) = HomeNote::read(home)? {
             return Err(note.refuse_single(home.state_dir()));
         }
-        let store = Store::open(&home.gateway_dir().join("gateway.sqlite"))?;
+        let store = Store::open(&home.gateway_dir().join(DATABASE))?;
         let (sockets, listening) = Sockets::open(home, &config)?;
         let gateway = Arc::new(Gateway::new(config, listening, store, None)?);
         Self::new(home, gateway, sockets, None, only_one)

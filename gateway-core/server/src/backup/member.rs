@@ -1,8 +1,7 @@
 //! The files that a backup may hold. A name that is none of these is never written.
 
-pub const DATABASE: &str = "gateway.sqlite";
-pub const TOKEN: &str = "token";
-pub const CERTIFICATE: &str = "tls.pem";
+pub use crate::file_names::{CERTIFICATE, DATABASE, TOKEN};
+
 /// The `[gateway]` table of config.toml.
 pub const SETTINGS: &str = "settings.toml";
 

@@ -18,6 +18,7 @@ use super::nats::Nats;
 use super::settings::NatsSettings;
 use super::stream::Stream;
 use super::{beats, history, proposer, secrets, snapshot, switchboard};
+use crate::file_names::{CERTIFICATE, DATABASE, TOKEN};
 use crate::listening::Listening;
 use crate::net::Tls;
 use crate::pairing::Registry;
@@ -59,7 +60,7 @@ impl Joining {
         let fleet = patience.persist(|| find_or_found(&log, home)).await?;
 
         let (folder, mut shared) = (home.gateway_dir(), Vec::new());
-        let own_token = secrets::read(&folder, secrets::TOKEN)?;
+        let own_token = secrets::read(&folder, TOKEN)?;
         if let Auth::Secrets { tokens, .. } = &mut config.auth {
             if let Some(token) = tokens.iter_mut().find(|it| Some(&**it) == own_token.as_ref()) {
                 *token = secrets::token(&log, &folder, token).await?;
@@ -71,7 +72,7 @@ impl Joining {
         }
         if config.settings.tls && config.settings.tls_cert.is_none() {
             Tls::load(&config.settings, &folder)?;
-            shared.push(secrets::share(&log, &folder, secrets::CERTIFICATE).await?);
+            shared.push(secrets::share(&log, &folder, CERTIFICATE).await?);
         }
         let mut tasks = JoinSet::new();
         hand_out(&nats, shared, &mut tasks).await?;
@@ -159,7 +160,7 @@ async fn find_or_found(log: &Stream, home: &Home) -> Result<String, ClusterError
 
 /// The cluster would turn away every node that a single gateway of this home has paired.
 fn check_no_nodes_are_left_behind(home: &Home) -> Result<(), StartError> {
-    let database = home.gateway_dir().join("gateway.sqlite");
+    let database = home.gateway_dir().join(DATABASE);
     if Note::read(home)?.is_some() || !database.exists() {
         return Ok(());
     }

@@ -15,18 +15,14 @@ use super::error::{ClusterError, Patience};
 use super::nats::Nats;
 use super::snapshot;
 use super::stream::Stream;
+use crate::file_names::TOKEN;
+use crate::pairing::hash;
 
-pub const TOKEN: &str = "token";
-pub const CERTIFICATE: &str = "tls.pem";
 /// Stands in the token's place, with its hash, once a gateway has been given another.
 const RETIRED_TOKEN: &str = "retired-token";
 /// Gateways that start together need a moment until the first can answer.
 pub const PATIENCE: Duration = Duration::from_secs(20);
 const ANSWER_PATIENCE: Duration = Duration::from_secs(2);
-
-pub fn digest(secret: &Secret) -> String {
-    hex::encode(secret.digest())
-}
 
 pub fn read(folder: &Path, name: &str) -> Result<Option<Secret>, ClusterError> {
     let text =
@@ -41,7 +37,7 @@ pub fn install(folder: &Path, name: &str, secret: &Secret) -> Result<(), Cluster
         files::write_private(&folder.join(name), text.as_bytes()).map_err(ClusterError::lasting)
     };
     if let Some(earlier) = read(folder, name)?.filter(|it| it != secret) {
-        write(&format!(".{name}.{:.8}", digest(&earlier)), &earlier)?;
+        write(&format!(".{name}.{:.8}", hash(&earlier)), &earlier)?;
     }
     write(name, secret)
 }
@@ -51,7 +47,7 @@ pub async fn retire_token(log: &Stream, given: &[Secret]) -> Result<(), ClusterE
     let (last, mut entry) = snapshot::latest(log).await?.ok_or(ClusterError::Overtaken)?;
     let secrets = &mut entry.body.secrets;
     let token = secrets.remove(TOKEN).unwrap_or_default();
-    if secrets.contains_key(RETIRED_TOKEN) || given.iter().any(|it| digest(it) == token) {
+    if secrets.contains_key(RETIRED_TOKEN) || given.iter().any(|it| hash(it) == token) {
         return Ok(());
     }
     secrets.insert(RETIRED_TOKEN.into(), token);
@@ -69,7 +65,7 @@ pub async fn token(log: &Stream, folder: &Path, own: &Secret) -> Result<Secret, 
         "the cluster's gateways are given their token, and this one was not; it takes only a token \
          of its own until you give it the same --token-file"
     );
-    if digest(own) != retired {
+    if hash(own) != retired {
         return Ok(own.clone());
     }
     let fresh = Secret::new(chela_host::random::token().map_err(ClusterError::lasting)?);
@@ -85,11 +81,11 @@ pub async fn share(log: &Stream, folder: &Path, name: &str) -> Result<Secret, Cl
         if let Some(wanted) = entry.body.secrets.get(name) {
             return Ok(wanted.clone());
         }
-        entry.body.secrets.insert(name.into(), digest(&own));
-        snapshot::replace(log, last, entry).await.map(|()| digest(&own))
+        entry.body.secrets.insert(name.into(), hash(&own));
+        snapshot::replace(log, last, entry).await.map(|()| hash(&own))
     };
     let wanted = Patience::endless().persist(offer).await?;
-    if wanted == digest(&own) {
+    if wanted == hash(&own) {
         return Ok(own);
     }
     let fetched = Patience::of(PATIENCE).persist(|| fetch(&log.nats, name, &wanted)).await;
@@ -110,13 +106,12 @@ pub async fn fetch(nats: &Nats, name: &str, wanted: &str) -> Result<Secret, Clus
     let answer = tokio::time::timeout(ANSWER_PATIENCE, request).await.ok().and_then(Result::ok);
     let secret = answer.and_then(|it| Some(Secret::new(str::from_utf8(&it.payload).ok()?)));
     let nobody = || ClusterError::Passing(format!("no running gateway has the cluster's {name}"));
-    secret.filter(|secret| digest(secret) == wanted).ok_or_else(nobody)
+    secret.filter(|secret| hash(secret) == wanted).ok_or_else(nobody)
 }
 
 /// Whoever can ask could also write to the log, so it gains nothing.
 pub async fn hand_out(nats: Nats, mut requests: Subscriber, secrets: Vec<Secret>) {
-    let by_digest =
-        BTreeMap::from_iter(secrets.into_iter().map(|it| (digest(&it).into_bytes(), it)));
+    let by_digest = BTreeMap::from_iter(secrets.into_iter().map(|it| (hash(&it).into_bytes(), it)));
     while let Some(request) = requests.next().await {
         if let Some((secret, reply)) = by_digest.get(&*request.payload).zip(request.reply) {
             let _ = nats.client.publish(reply, secret.expose().to_owned().into()).await;

@@ -18,7 +18,9 @@ use super::settings::NatsSettings;
 use super::stream::Stream;
 use super::{history, secrets, snapshot};
 use crate::clock::Clock;
+use crate::file_names::{CERTIFICATE, DATABASE, TOKEN};
 use crate::listening::Listening;
+use crate::pairing::hash;
 use crate::peers::{GatewayId, Peers};
 use crate::state::Gateway;
 use crate::step::Step;
@@ -27,7 +29,6 @@ use crate::{Auth, Config, Settings, StartError};
 
 /// Longer than an election.
 const PATIENCE: Duration = Duration::from_secs(15);
-const DATABASE: &str = "gateway.sqlite";
 
 fn block_on<T>(work: impl Future<Output = Result<T, StartError>>) -> Result<T, StartError> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
@@ -97,10 +98,10 @@ pub fn export(
         }
 
         let mut lacking = Vec::new();
-        for name in [secrets::TOKEN, secrets::CERTIFICATE] {
+        for name in [TOKEN, CERTIFICATE] {
             let Some(wanted) = entry.body.secrets.get(name) else { continue };
             let secret = match secrets::read(&home.gateway_dir(), name)? {
-                Some(own) if secrets::digest(&own) == *wanted => Ok(own),
+                Some(own) if hash(&own) == *wanted => Ok(own),
                 _ => secrets::fetch(&member.log.nats, name, wanted).await,
             };
             match secret {
@@ -153,10 +154,10 @@ pub fn import(
         }
         // Before the cluster exists, since it cannot start without them.
         let mut digests = BTreeMap::new();
-        for name in [secrets::TOKEN, secrets::CERTIFICATE] {
+        for name in [TOKEN, CERTIFICATE] {
             if let Some(secret) = secrets::read(folder, name)? {
                 secrets::install(&home.gateway_dir(), name, &secret)?;
-                digests.insert(name.to_owned(), secrets::digest(&secret));
+                digests.insert(name.to_owned(), hash(&secret));
             }
         }
         match snapshot::found(&log, steady_ms, records, digests).await {

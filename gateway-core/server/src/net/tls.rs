@@ -9,6 +9,7 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use sha2::{Digest, Sha256};
 use tokio_rustls::{TlsAcceptor, rustls};
 
+use crate::file_names::CERTIFICATE;
 use crate::{Settings, StartError};
 
 pub struct Tls {
@@ -26,7 +27,7 @@ impl Tls {
             return Ok(None);
         }
         // One file, so that a crash cannot leave a certificate without its key.
-        let own = folder.join("tls.pem");
+        let own = folder.join(CERTIFICATE);
         if files::read_bounded(&own, 1 << 20)?.is_none() {
             files::write_private(&own, self_signed()?.as_bytes())?;
         }
