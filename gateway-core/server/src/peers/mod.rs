@@ -141,11 +141,13 @@ impl Peers {
     /// Of two that both ask for a turn, the one with the lower id goes first.
     pub async fn let_others_write(&self, has_asked: bool) {
         let mut turns = self.turn.subscribe();
-        let turn = *turns.borrow_and_update();
         let is_open = |(holder, until): &(GatewayId, Instant)| {
             Instant::now() < *until && (!has_asked || *holder < self.me)
         };
-        if let Some((_, until)) = turn.filter(is_open) {
+        // A change may be a longer turn, and writing then would overtake its holder once more.
+        loop {
+            let turn = *turns.borrow_and_update();
+            let Some((_, until)) = turn.filter(is_open) else { return };
             let _ = timeout_at(until, turns.changed()).await;
         }
     }
@@ -155,6 +157,25 @@ impl Peers {
         if self.post.capacity() > LETTERS / 2 || !matches!(notice, Notice::Stats(_)) {
             let bytes: Bytes = json::encode(&notice);
             let _ = self.post.try_send(Letter { to: None, bytes });
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_turn_that_is_asked_for_again_is_waited_out_until_its_holder_is_done() {
+        let ((peers, _letters), other) = (Peers::new(GatewayId::random()), GatewayId::random());
+        let mut waiting = std::pin::pin!(peers.let_others_write(false));
+        for (time, may_write) in
+            [(LONGEST_TURN, false), (LONGEST_TURN, false), (Duration::ZERO, true)]
+        {
+            peers.grant_turn(other, time);
+            assert_eq!((&mut waiting).now_or_never().is_some(), may_write);
         }
     }
 }
